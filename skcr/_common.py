@@ -1,0 +1,119 @@
+"""Type aliases and the few helpers that every layer needs."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from numbers import Integral, Real
+from types import FrameType, ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.utils import check_random_state
+
+Array = NDArray[Any]
+
+# Numbers in one working array: 256 kB, so that a few of them stay in cache.
+BLOCK = 32_768
+
+
+def blocks(n_rows: int, width: int = 1, budget: int = BLOCK) -> Iterator[slice]:
+    """Slices that cover `n_rows` rows, each with about `budget` numbers at `width` a row."""
+    step = max(1, budget // max(1, width))
+    for start in range(0, n_rows, step):
+        yield slice(start, min(start + step, n_rows))
+
+
+def divide(top: Any, bottom: Any) -> Array:
+    """top / bottom, and 0 where `bottom` is 0: an empty risk set has no hazard."""
+    out = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
+    return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
+
+
+def plain(value: Any) -> Any:
+    """The Python value of a NumPy scalar; anything else unchanged."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def listing(values: Iterable[Any], most: int = 12) -> str:
+    """Values as they are shown in a message."""
+    shown = [repr(plain(value)) for value in values]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def refuse_rows(bad: Array, name: str, fault: str, remedy: str, values: Any = None) -> None:
+    """Raise if any row is `bad`, naming the argument, the count, the first row and the remedy."""
+    if not bad.any():
+        return
+    count, first = int(bad.sum()), int(bad.argmax())
+    value = "" if values is None else f" ({plain(values[first])!r})"
+    raise ValueError(
+        f"{name} {fault} in {count} row{'s' * (count > 1)}; the first is row {first}{value}, "
+        f"counting from 0. {remedy}"
+    )
+
+
+def check_lengths(**arguments: Any) -> None:
+    """Raise unless the arguments that are not None have one length."""
+    lengths = {name: len(value) for name, value in arguments.items() if value is not None}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"Lengths differ: {found}. Give each one entry per row, in one order.")
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    options = list(choices)
+    if not (isinstance(value, str | bool | np.bool_) and value in options):
+        raise ValueError(f"{name}={value!r} is not known. Use one of {listing(options)}.")
+
+
+def check_number(
+    name: str, value: Any, low: float, high: float = np.inf, *, strict: bool = False
+) -> float:
+    """`value` as a finite float from `low` to `high`, or between them if `strict`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if np.isfinite(number) and (low < number < high if strict else low <= number <= high):
+            return number
+    left, right = "()" if strict else "[]"
+    span = f"{left}{low:g}, {high:g}{right if np.isfinite(high) else ')'}"
+    raise ValueError(f"{name} must be a finite number in {span}; got {value!r}.")
+
+
+def check_count(name: str, value: Any, low: int) -> int:
+    """`value` as a whole number of at least `low`."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= low:
+        return int(value)
+    raise ValueError(f"{name} must be a whole number of at least {low}; got {value!r}.")
+
+
+def generator(random_state: Any) -> Any:
+    """A source of random numbers, from a seed, a RandomState or a Generator."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    return check_random_state(random_state)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which comes with skcr's {extra!r} extra. "
+            f'In a checkout of skcr, run: pip install ".[{extra}]"'
+        ) from error

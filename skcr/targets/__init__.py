@@ -1,0 +1,1 @@
+"""Internal: build, recognise and check `y`."""

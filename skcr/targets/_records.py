@@ -1,0 +1,180 @@
+"""A checked target, as the rest of the package sees it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from skcr._common import Array, listing
+from skcr.targets._labels import positions
+from skcr.targets._vectors import TIE, thin, weighted_quantile
+
+
+class Clock(NamedTuple):
+    """The distinct times of a target. Row i is at risk at `times[enter[i] : exit[i] + 1]`."""
+
+    times: Array
+    exit: Array
+    enter: Array | None
+    censor: Array | None
+
+
+def _hash(columns: list[Array]) -> Array:
+    """A number between 0 and 1 for each row, which is the same for equal rows."""
+    mixed = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        mixed = mixed * np.uint64(0xD1342543DE82EF95) + (column + 0.0).view(np.uint64)
+        mixed ^= mixed >> np.uint64(29)
+    mixed *= np.uint64(0x9E3779B97F4A7C15)
+    return (mixed >> np.uint64(12)).view(np.int64) / 2.0**52
+
+
+@dataclass(frozen=True)
+class Target(ABC):
+    """What every kind of target has: times, a weight for each row, and labels."""
+
+    time: Array
+    weight: Array
+    labels: Array
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: Any) -> Self:
+        """The target at some of its rows."""
+        per_row = {
+            field.name: value[rows]
+            for field in fields(self)
+            if field.name != "labels" and (value := getattr(self, field.name)) is not None
+        }
+        return replace(self, **per_row)
+
+    @property
+    @abstractmethod
+    def observed(self) -> Array:
+        """Which entries of `time` are events."""
+
+    @abstractmethod
+    def _columns(self) -> list[Array]: ...
+
+    @cached_property
+    def row_hash(self) -> Array:
+        """Weighted sums of this tell whether two targets have the same rows, in any order."""
+        return _hash(self._columns())
+
+    @abstractmethod
+    def kinds(self) -> Array:
+        """Each row's pattern of events, as a number."""
+
+    @abstractmethod
+    def default_times(self) -> Array:
+        """At most 100 of the distinct times of events, the first and the last among them."""
+
+    def event_quantile(self, levels: Any) -> Array:
+        """Quantiles of the times of events."""
+        rows = np.nonzero(self.observed)
+        return weighted_quantile(self.time[rows], self.weight[rows[0]], levels)
+
+
+@dataclass(frozen=True)
+class Events(Target):
+    """Each row's first event: `code` is 0 where censored, and k for `labels[k - 1]`."""
+
+    code: Array
+    entry: Array | None = None
+    censor_time: Array | None = None
+    # Multistate targets: death or last contact, with or without an earlier event.
+    death: Array | None = None
+    death_time: Array | None = None
+    # Rows with both of two causes at one instant. Their `code` is 1.
+    both: Array | None = None
+
+    @property
+    def observed(self) -> Array:
+        return self.code > 0
+
+    @property
+    def delayed(self) -> bool:
+        """Whether any row enters after time 0."""
+        return self.entry is not None and bool(self.entry.any())
+
+    def cases(self, label: Any) -> Array:
+        """The rows with an event of this cause; none if the target does not have it."""
+        position = positions([label], self.labels)[0]
+        if position < 0:
+            return np.zeros(len(self), dtype=bool)
+        found = self.code == position + 1
+        return found if self.both is None else found | self.both
+
+    def with_causes(self, causes: Array) -> "Events":
+        """The same rows, coded against a list that has every cause that occurs."""
+        code = np.append(0, positions(self.labels, causes) + 1)[self.code]
+        lost = self.observed & (code == 0)
+        if lost.any():
+            raise ValueError(
+                f"y has the cause {listing(self.labels[np.unique(self.code[lost]) - 1])} in "
+                f"{lost.sum()} rows (the first is row {lost.argmax()}), but the causes are "
+                f"{listing(causes)}. List every cause in causes=, or mark it as censored."
+            )
+        return replace(self, code=code, labels=causes)
+
+    def present(self) -> Array:
+        """Which causes have an event."""
+        found = np.bincount(self.code, minlength=len(self.labels) + 1)[1:] > 0
+        return found if self.both is None else found | self.both.any()
+
+    @cached_property
+    def clock(self) -> Clock:
+        """Rank all times together, with those that differ by rounding as one."""
+        given = (self.time, self.entry, self.censor_time)
+        pooled = np.concatenate([column for column in given if column is not None])
+        order = np.argsort(pooled)
+        pooled = pooled[order]
+        new = np.append(True, pooled[1:] > pooled[:-1] * (1 + TIE))
+        rank = np.empty(len(pooled), dtype=np.intp)
+        rank[order] = np.cumsum(new) - 1
+        ranks = iter(rank.reshape(-1, len(self)))
+        exit = next(ranks)
+        enter = None if self.entry is None else np.minimum(next(ranks) + 1, exit)
+        censor = None if self.censor_time is None else np.maximum(next(ranks), exit)
+        return Clock(pooled[new], exit, enter, censor)
+
+    def take(self, rows: Any) -> Self:
+        taken = super().take(rows)
+        if "clock" in vars(self):
+            times, *ranks = self.clock
+            vars(taken)["clock"] = Clock(times, *(r if r is None else r[rows] for r in ranks))  # type: ignore[arg-type]
+        return taken
+
+    def _columns(self) -> list[Array]:
+        optional = (self.entry, self.death, self.death_time, self.both)
+        return [self.time, self.code, *(each for each in optional if each is not None)]
+
+    def kinds(self) -> Array:
+        extra = self.death if self.both is None else self.both
+        return self.code if extra is None else 2 * self.code + extra
+
+    def default_times(self) -> Array:
+        return thin(self.clock.times[np.flatnonzero(np.bincount(self.clock.exit[self.observed]))])
+
+
+@dataclass(frozen=True)
+class Outcomes(Target):
+    """Several times per row: `time` and `event` have one column for each of `labels`."""
+
+    event: Array
+
+    @property
+    def observed(self) -> Array:
+        return self.event
+
+    def _columns(self) -> list[Array]:
+        return [*self.time.T, *self.event.T]
+
+    def kinds(self) -> Array:
+        return self.event @ (1 << np.arange(len(self.labels)))
+
+    def default_times(self) -> Array:
+        return thin(np.unique(self.time[self.event]))

@@ -1,0 +1,1 @@
+"""Internal: baselines, the link and copulas, as pure functions of arrays."""

@@ -1,0 +1,183 @@
+"""The baseline families. To add one, write a class and add it to `BASELINES`.
+
+A family gives its cumulative hazard up to a constant factor, which is fitted as the intercept.
+Its formulas take log time, so that they hold from t = 0 to t = ∞, and use only the functions of
+`_jet` and `_special`, so that their derivatives come for free.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from skcr.distributions._jet import Value, exp, expm1, log, value_of
+from skcr.distributions._parameters import Shape, Term
+from skcr.distributions._special import capped_exp, damped_exp, log_growth
+
+LOG_SCALE, LOG_KAPPA, RHO = Term("(log_scale)"), Term("(log_kappa)"), Term("(rho)")
+
+
+class Baseline(ABC):
+    """A family of baseline hazards."""
+
+    # Where holding a shape gives a simpler family, that shape comes after the simpler family's.
+    shapes: ClassVar[tuple[Shape, ...]] = ()
+    # False if the hazard at time 0 can be 0 or infinite.
+    regular_at_zero: ClassVar[bool] = True
+    # Simpler families, and the values of the reported terms that give them. None marks a case
+    # where the null is only a limit, or leaves a parameter unidentified.
+    contains: ClassVar[dict[str, dict[str, float] | None]] = {}
+
+    def constants(self, *shapes: Value) -> tuple[Value, ...]:
+        """What `logs` takes: the shapes, or whatever is best worked out from them only once."""
+        return shapes
+
+    @abstractmethod
+    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
+        """log H(t) and log h(t), without the constant factor."""
+
+    @abstractmethod
+    def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
+        """The published parameters of factor · H(t / unit)."""
+
+
+class Exponential(Baseline):
+    """H(t) = t / λ."""
+
+    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
+        return log_t, 0.0
+
+    def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
+        return {LOG_SCALE: log(unit) - log_factor}
+
+
+class Weibull(Baseline):
+    """H(t) = (t / λ)^φ."""
+
+    shapes = (Shape("shape", 1.0, 1e-3, 1e4, endless=(1e-3, 1e4)),)
+    regular_at_zero = False
+    contains: ClassVar = {"exponential": {"(shape)": 1.0}}
+
+    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
+        (shape,) = constants
+        return shape * log_t, (shape - 1.0) * log_t + log(shape)
+
+    def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
+        (shape,) = shapes
+        return {LOG_SCALE: log(unit) - log_factor / shape, Term("(shape)", 1.0, "log"): shape}
+
+
+class Gompertz(Baseline):
+    """H(t) = κ g(t), with g(t) = (exp(ρ t) − 1) / ρ."""
+
+    shapes: ClassVar[tuple[Shape, ...]] = (Shape("rho", 0.0, -1e4, endless=(-1e4,), rate=True),)
+    contains: ClassVar = {"exponential": {"(rho)": 0.0}}
+
+    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
+        (rho,) = constants
+        return log_growth(rho, log_t), rho * capped_exp(log_t)
+
+    def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
+        return {LOG_KAPPA: log_factor - log(unit), RHO: shapes[0] / unit}
+
+
+class Gompertz3(Baseline):
+    """H(t) = κ (exp(−η) − exp(−η exp(ρ t))) / (ρ η), which is a multiple of growth(−η ρ, g(t)).
+
+    It is fitted in bend = −η ρ exp(ρ), what η adds to the slope of log h at t = 1. In (ρ, η) the
+    solver could not cross ρ = 0, where η is infinite.
+    """
+
+    shapes: ClassVar[tuple[Shape, ...]] = (
+        *Gompertz.shapes,
+        Shape(
+            "bend",
+            lower=-1e4,
+            upper=1e4,
+            endless=(-1e4, 1e4),
+            nested=(0.0,),
+            restarts=(
+                {"rho": -1.0, "bend": 1.0},
+                {"rho": 0.5, "bend": -0.6},
+                {"rho": -0.5, "bend": -0.5},
+            ),
+        ),
+    )
+    contains: ClassVar = {"gompertz": {"(eta)": 0.0}, "exponential": None}
+
+    def constants(self, *shapes: Value) -> tuple[Value, ...]:
+        """ρ, log g(1), and the rate that goes with g(t) / g(1)."""
+        rho, bend, *_ = shapes
+        log_g1 = log_growth(rho, 0.0)
+        return rho, log_g1, bend * exp(log_g1 - rho)
+
+    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
+        rho, log_g1, rate = constants
+        log_g = log_growth(rho, log_t) - log_g1
+        return log_growth(rate, log_g), rho * capped_exp(log_t) - log_g1 + rate * capped_exp(log_g)
+
+    def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
+        rho, bend = shapes
+        eta = -bend * exp(-rho) / (rho + 1e-30)
+        log_kappa = log_factor - log_growth(rho, 0.0) + eta - log(unit)
+        return {LOG_KAPPA: log_kappa, RHO: rho / unit, Term("(eta)"): eta}
+
+
+class Gompertz4(Gompertz3):
+    """H(t) = θ² ((1 + w g(t))^α − 1) / α = θ² growth(α, L(t)), with w = κ / θ, L = log(1 + w g).
+
+    It is fitted in damping = L(1) and bend = α L'(1). The family's three ridges are then straight:
+    w → 0, where it becomes `Gompertz3`; θ → 0; and ρ → ∞, where the hazard starts after a delay.
+    """
+
+    shapes = (
+        *Gompertz3.shapes,
+        Shape(
+            "damping",
+            start=1e-8,
+            lower=1e-8,
+            upper=600.0,
+            endless=(1e-8, 600.0),
+            nested=(1e-8,),
+            restarts=(
+                {"rho": 0.0, "bend": 1.0, "damping": 4.0},
+                {"rho": -1.0, "bend": 1.0, "damping": 1.0},
+                {"rho": 4.0, "bend": 0.0, "damping": 2.0},
+                {"rho": 25.0, "bend": 0.0, "damping": 20.0},
+                {"rho": 25.0, "bend": 0.0, "damping": 26.0},
+            ),
+        ),
+    )
+    contains: ClassVar = {"gompertz3": None, "gompertz": None, "exponential": None}
+
+    def constants(self, *shapes: Value) -> tuple[Value, ...]:
+        return *super().constants(*shapes), shapes[2], -expm1(-shapes[2])
+
+    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
+        rho, log_g1, rate, damping, share = constants
+        log_g = log_growth(rho, log_t) - log_g1
+        # L / share, in the form whose derivatives are stable at this damping.
+        if value_of(damping) < 1.0:
+            inner = damped_exp(expm1(damping), log_g) * exp(damping)
+        else:
+            inner = damped_exp(1.0, log_g + (damping + log(share))) / share
+        log_hazard = rho * capped_exp(log_t) + (damping - log_g1) + (rate - share) * inner
+        # The tiny term keeps the derivatives finite at t = 0.
+        return log_growth(rate, log(inner + 1e-120)), log_hazard
+
+    def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
+        rho, log_g1, rate, damping, share = self.constants(*shapes)
+        log_theta = 0.5 * (log_factor - log(share))
+        return {
+            LOG_KAPPA: log_theta + damping + log(share) - log_g1 - log(unit),
+            RHO: rho / unit,
+            Term("(alpha)", 1.0): rate / share,
+            Term("(log_theta)"): log_theta,
+        }
+
+
+BASELINES: dict[str, Baseline] = {
+    "exponential": Exponential(),
+    "weibull": Weibull(),
+    "gompertz": Gompertz(),
+    "gompertz3": Gompertz3(),
+    "gompertz4": Gompertz4(),
+}

@@ -1,0 +1,179 @@
+"""Copulas for a pair of times: Farlie–Gumbel–Morgenstern and Plackett.
+
+Their arguments are the two cumulative hazards, a = −log u and b = −log v, which keep both a
+survival value and its complement accurate.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import ndtr, roots_legendre
+
+from skcr._common import Array, warn
+from skcr.distributions._jet import Value, by_case, exp, expm1, log, log1p, sqrt, value_of
+from skcr.distributions._parameters import Shape, Term
+
+
+class PairCopula(ABC):
+    """C(u, v) joins two survival values. Its parameter is 0 at independence."""
+
+    shape: ClassVar[Shape]
+    term: ClassVar[Term]
+
+    @abstractmethod
+    def log_conditional(self, parameter: Value, a: Value, b: Value) -> Value:
+        """log ∂C/∂u: the second time's survival, given the first time."""
+
+    @abstractmethod
+    def log_density(self, parameter: Value, a: Value, b: Value) -> Value:
+        """log ∂²C/∂u∂v."""
+
+    @abstractmethod
+    def report(self, parameter: Value) -> Value:
+        """The published association."""
+
+    @abstractmethod
+    def parameter(self, association: float) -> float:
+        """The inverse of `report`."""
+
+    @abstractmethod
+    def kendall_tau(self, association: float) -> float: ...
+
+    @abstractmethod
+    def spearman_rho(self, association: float) -> float: ...
+
+
+class FarlieGumbelMorgenstern(PairCopula):
+    """C = u v (1 + α (1 − u)(1 − v))."""
+
+    shape = Shape("association", 0.0, -1.0, 1.0, nested=(0.0,))
+    term = Term("(association)", lower=-1.0, upper=1.0)
+
+    def log_conditional(self, parameter: Value, a: Value, b: Value) -> Value:
+        return log1p(parameter * (2.0 * exp(-a) - 1.0) * expm1(-b)) - b
+
+    def log_density(self, parameter: Value, a: Value, b: Value) -> Value:
+        return log1p(parameter * (2.0 * exp(-a) - 1.0) * (2.0 * exp(-b) - 1.0))
+
+    def report(self, parameter: Value) -> Value:
+        return parameter
+
+    def parameter(self, association: float) -> float:
+        return association
+
+    def kendall_tau(self, association: float) -> float:
+        return 2.0 * association / 9.0
+
+    def spearman_rho(self, association: float) -> float:
+        return association / 3.0
+
+
+_LIMIT = float(np.log(1e8))
+
+
+class Plackett(PairCopula):
+    """C = 2θuv / (s + R), with s = 1 + (θ − 1)(u + v) and R² = s² − 4θ(θ − 1)uv; in log θ.
+
+    With q = s − 2θv, R² is also q² + 4θv(1 − v), a sum of positive terms. Each formula has two
+    forms, so that s or q is never subtracted from an R of nearly its size.
+    """
+
+    shape = Shape("association", 0.0, -_LIMIT, _LIMIT, endless=(-_LIMIT, _LIMIT), nested=(0.0,))
+    term = Term("(association)", 1.0, "log", lower=0.0)
+
+    @staticmethod
+    def _pieces(log_theta: Value, a: Value, b: Value) -> tuple[Value, ...]:
+        """θ, u, v, 1 − v, q and R²."""
+        theta, u, v, fall = exp(log_theta), exp(-a), exp(-b), -expm1(-b)
+        q = fall - u + theta * (u - v)
+        return theta, u, v, fall, q, q * q + 4.0 * theta * v * fall
+
+    def log_joint(self, parameter: Value, a: Value, b: Value) -> Value:
+        """log C."""
+        theta, _, v, _, q, square = self._pieces(parameter, a, b)
+        s = q + 2.0 * theta * v
+        positive = value_of(s) >= 0
+        wide = log(sqrt(square) + s * np.where(positive, 1.0, -1.0))
+        forms = (
+            lambda wide, p, a, b: wide - log(-2.0 * expm1(p)),
+            lambda wide, p, a, b: (p + np.log(2.0)) - a - b - wide,
+        )
+        return by_case(positive * 1, forms, wide, parameter, a, b)
+
+    def log_conditional(self, parameter: Value, a: Value, b: Value) -> Value:
+        # (R − q) / 2R, which is also 2θv(1 − v) / (R (R + q)).
+        _, _, _, fall, q, square = self._pieces(parameter, a, b)
+        root, positive = sqrt(square), value_of(q) > 0
+        sign = np.where(positive, 1.0, -1.0)
+        # Where q <= 0, the second form's own factors are switched off: 1 − v may be 0 there.
+        own = (parameter + np.log(4.0) - b + log(fall * positive + ~positive)) * positive
+        return own - sign * log(root + q * sign) - log(2.0 * root)
+
+    def log_density(self, parameter: Value, a: Value, b: Value) -> Value:
+        theta, u, v, fall, _, square = self._pieces(parameter, a, b)
+        rise = -expm1(-a)
+        top = u * v + rise * fall + theta * (u * fall + v * rise)
+        return parameter + log(top) - 1.5 * log(square)
+
+    def conditional_quantile(self, theta: float, u: Value, level: Value) -> Value:
+        """The v at which ∂C/∂u equals `level`: the root of a quadratic."""
+        spread = level * (1.0 - level)
+        middle = theta * (1.0 - 2.0 * spread) + 2.0 * spread * (u * theta**2 + 1.0 - u)
+        root = np.sqrt(theta * (theta + 4.0 * spread * u * (1.0 - u) * (1.0 - theta) ** 2))
+        return (middle - (1.0 - 2.0 * level) * root) / (2.0 * (theta + spread * (theta - 1.0) ** 2))
+
+    def report(self, parameter: Value) -> Value:
+        return exp(parameter)
+
+    def parameter(self, association: float) -> float:
+        return float(np.log(association))
+
+    def kendall_tau(self, association: float) -> float:
+        """4 E[C(U, V)] − 1, over U and the conditional level of V.
+
+        In those coordinates the integrand has no ridge along the diagonal, however large θ is.
+        """
+        log_theta = abs(self.parameter(association))
+        nodes, weights = roots_legendre(96)
+        angle = (nodes + 1.0) * np.pi / 4
+        s, weights = np.sin(angle) ** 2, weights * np.sin(2 * angle) * np.pi / 4
+        v = np.clip(self.conditional_quantile(np.exp(log_theta), s[:, None], s), 1e-300, 1.0)
+        copula = np.exp(self.log_joint(log_theta, -np.log(s[:, None]), -np.log(v)))
+        # Replacing θ by 1/θ mirrors the copula, and changes the sign.
+        return float(np.sign(association - 1.0) * (4.0 * weights @ copula @ weights - 1.0))
+
+    def spearman_rho(self, association: float) -> float:
+        """(θ + 1)/(θ − 1) − 2θ ln θ/(θ − 1)², which is (sinh x − x)/(cosh x − 1) at x = ln θ."""
+        x = self.parameter(association)
+        if abs(x) < 0.01:
+            return x / 3 - x**3 / 90 + x**5 / 2520
+        return float((np.sinh(x) - x) / (2.0 * np.sinh(x / 2) ** 2))
+
+
+PLACKETT = Plackett()
+PAIR_COPULAS: dict[str, PairCopula] = {"fgm": FarlieGumbelMorgenstern(), "plackett": PLACKETT}
+
+
+def draw_uniforms(thetas: Array, n_outcomes: int, n_rows: int, random: Any) -> Array:
+    """Survival values of shape (outcomes, rows), from the pairs' cross-ratios.
+
+    One pair is drawn from Plackett's copula. More come from the Gaussian copula whose Spearman's
+    ρ are those of the pairs, or from a nearby one if no such copula exists.
+    """
+    if n_outcomes == 2:
+        u, level = random.uniform(size=(2, n_rows))
+        return np.array([u, PLACKETT.conditional_quantile(float(thetas[0]), u, level)])
+    wanted = np.eye(n_outcomes)
+    pearson = [2.0 * np.sin(np.pi / 6 * PLACKETT.spearman_rho(theta)) for theta in thetas]
+    upper = np.triu_indices(n_outcomes, 1)
+    wanted[upper] = wanted.T[upper] = pearson
+    values, vectors = np.linalg.eigh(wanted)
+    root = vectors * np.sqrt(np.maximum(values, 0.0))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    if (miss := np.abs(root @ root.T - wanted).max()) > 0.01:
+        warn(
+            "No Gaussian copula has all the fitted pairs' correlations. The sample comes from a "
+            f"nearby one, whose correlations differ by up to {miss:.2f}."
+        )
+    return ndtr(root @ random.standard_normal((n_outcomes, n_rows)))

@@ -1,0 +1,110 @@
+"""Integrals and inverses over time, for many subjects at once.
+
+Both work in w = asinh(log t). That is like log t near the data, where it straightens a singular
+start and a spike alike, and brings the heaviest tails within a short range.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skcr._common import Array, blocks, divide
+
+# |log t| = 2.4e8 at the ends of the range.
+REACH = 20.0
+
+# The 7-point Kronrod extension of the 4-point Lobatto rule, on [0, 1]. Its nodes include the
+# ends, so that a jump anywhere in a panel shows as a difference between the two rules.
+_NODES = 0.5 + 0.5 * np.array([-1, -((2 / 3) ** 0.5), -(0.2**0.5), 0, 0.2**0.5, (2 / 3) ** 0.5, 1])
+_KRONROD = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
+_LOBATTO = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
+_TOLERANCE = 1e-7
+_MAX_DEPTH = 48
+
+# (rows of shape (m,), w of shape (nodes, m)) -> the probability still to come, shape (nodes, m),
+# and the densities in w of the ways in which it goes, each of that shape.
+Flow = Callable[[Array, Array], tuple[Array, list[Array]]]
+
+
+def split_mass(flow: Flow, rows: Array, start: Array, stop: Array) -> Array:
+    """The probability that goes each way in each interval: shape (intervals, ways).
+
+    The total in a panel is known exactly, and quadrature only shares it out. So a spike that the
+    nodes miss is noticed, and the results are never negative and add up to the exact total.
+    """
+    pieces = [
+        _split_block(flow, rows[block], start[block], stop[block]) for block in blocks(len(rows), 8)
+    ]
+    return np.concatenate(pieces)
+
+
+def _split_block(flow: Flow, rows: Array, start: Array, stop: Array) -> Array:
+    n_intervals = len(rows)
+    owner, width, result = np.arange(n_intervals), stop - start, np.zeros(1)
+    for depth in range(_MAX_DEPTH + 1):
+        remaining, ways = flow(rows[owner], start + width * _NODES[:, None])
+        density = np.stack(ways)
+        density[~(density < 1e300)] = 0.0
+        fine, coarse = width * (_KRONROD @ density), width * (_LOBATTO @ density)
+        mass, found = np.maximum(remaining[0] - remaining[-1], 0.0), fine.sum(axis=0)
+        error = np.maximum(np.abs(fine - coarse).max(axis=0), np.abs(found - mass))
+        split = (error > _TOLERANCE) & (mass > _TOLERANCE / 10) & (depth < _MAX_DEPTH)
+        # Where no node saw anything, the mass is below the tolerance, and is shared evenly.
+        share = np.where(found > 0, divide(fine, found), 1.0 / len(ways)) * (mass * ~split)
+        result = result + np.stack([np.bincount(owner, way, n_intervals) for way in share], axis=1)
+        if not split.any():
+            break
+        owner, width = np.tile(owner[split], 2), np.tile(width[split] / 2, 2)
+        start = np.tile(start[split], 2)
+        start[len(start) // 2 :] += width[len(start) // 2 :]
+    return result
+
+
+def crossing(
+    function: Callable[[Array, Array], Array],
+    rows: Array,
+    low: Array | float = -REACH,
+    high: Array | float = REACH,
+) -> Array:
+    """The w at which `function(rows, w)` falls to 0: `high` if it never does, `low` if at once."""
+    from scipy.optimize.elementwise import find_root  # Slow to import, and seldom needed.
+
+    out = np.empty(len(rows))
+    lows, highs = np.broadcast_to(low, out.shape), np.broadcast_to(high, out.shape)
+    for block in blocks(len(rows)):
+        found = find_root(
+            lambda w, rows: function(rows, w),
+            (lows[block], highs[block]),
+            args=(rows[block],),
+            tolerances={"xatol": 1e-14, "xrtol": 1e-14, "fatol": 0.0},
+        )
+        no_change = np.where(found.f_bracket[1] > 0, highs[block], lows[block])
+        out[block] = np.where(found.status == -1, no_change, found.x)
+    return out
+
+
+def mean_life(log_survival: Callable[[Array, Array], Array], median: Array) -> Array:
+    """∫ S(t) dt for each row, from `log_survival(rows, log t)`; inf where it diverges."""
+    from scipy.integrate import tanhsinh
+
+    out, rows = (
+        np.where(median > 0, np.inf, 0.0),
+        np.flatnonzero(np.isfinite(median) & (median > 0)),
+    )
+    # The integral exists if t · S(t) goes to 0. Far out, its logarithm is a line in log t.
+    far = 1e9
+    rows = rows[log_survival(rows, np.full(len(rows), far)) + far < -1e3]
+
+    def integrand(w: Array, rows: Array) -> Array:
+        rows, log_ratio = rows.astype(np.intp), np.sinh(w)
+        log_t = np.log(median[rows]) + log_ratio
+        return np.exp(log_survival(rows, log_t) + log_ratio) * np.cosh(w)
+
+    cuts = np.array([-4.5, -1.0, 0.0, 1.0, 3.0, np.arcsinh(far)])[:, None]
+    for block in blocks(len(rows), budget=256):
+        own = rows[block]
+        found = tanhsinh(
+            integrand, cuts[:-1], cuts[1:], args=(own,), minlevel=3, atol=1e-11, rtol=1e-11
+        )
+        out[own] = median[own] * found.integral.sum(axis=0)
+    return out

@@ -1,0 +1,1 @@
+"""Internal: the Newton solver, likelihoods, covariance and risk-set sums."""

@@ -1,0 +1,179 @@
+"""Climb from one start to a local maximum, without leaving the region where the model is valid.
+
+Plain Newton crawls along the edge where the event-free probability is 0. So its logarithm is
+continued below a threshold by a quadratic, and the threshold shrinks tenfold until no row is
+under it. Rows that take no such logarithm are kept inside by an augmented Lagrangian.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skcr._common import Array
+from skcr.fitting._likelihood import Likelihood, row_gradients
+from skcr.fitting._newton import Evaluation, Solution, Space, minimise
+
+_FIRST_THRESHOLD, LAST_THRESHOLD = 0.1, 1e-12
+_FIRST_STIFFNESS = 100.0
+_ROUGH = 3e-3
+_MAX_STAGES = 30
+
+
+@dataclass(frozen=True)
+class Summit(Solution):
+    """A solution, with the threshold that no row was under, and the multipliers of the bounds."""
+
+    threshold: float = _FIRST_THRESHOLD
+    stiffness: float = _FIRST_STIFFNESS
+    multipliers: tuple[Array, ...] = ()
+    # Some row was still beyond the edge, so `value` is not that of the model.
+    outside: bool = False
+
+    @property
+    def constrained(self) -> bool:
+        return any(block.any() for block in self.multipliers)
+
+
+class _Relaxed:
+    """The loss with a continued logarithm, and with a penalty on bounded rows that are outside."""
+
+    def __init__(self, likelihood: Likelihood, free: Array, after: Summit | None) -> None:
+        self.likelihood, self.free, self.bounded = likelihood, free, likelihood.edge_blocks[0]
+        self.threshold, self.stiffness, self.tol = _FIRST_THRESHOLD, _FIRST_STIFFNESS, _ROUGH
+        self.multipliers = [np.zeros(len(block.rows)) for block in self.bounded]
+        if after is not None:
+            self.threshold = max(after.threshold, 1e-3)
+            if list(map(len, after.multipliers)) == list(map(len, self.multipliers)):
+                self.multipliers, self.stiffness = (
+                    list(after.multipliers),
+                    min(after.stiffness, 1e4),
+                )
+        self.last: tuple[Array, Evaluation] | None = None
+        if likelihood.edge_blocks[2]:
+            self._guard_entry()
+
+    def _guard_entry(self) -> None:
+        # Dividing by the probability at entry rewards leaving the region, with a curvature of
+        # 1 / threshold². The penalty has to outgrow that.
+        self.stiffness = max(self.stiffness, 4.0 / max(self.threshold, 1e-5) ** 2)
+
+    def __call__(self, x: Array, derivatives: bool) -> Evaluation:
+        if self.last is not None and np.array_equal(x, self.last[0]):
+            return self.last[1]
+        likelihood, edge = self.likelihood, self.likelihood.edge
+        laws = likelihood.laws(x, self.free if derivatives else None)
+        totals = likelihood.totals(laws, self.threshold)
+        slacks = self.slacks(x, 0, log=True)
+        for block, multiplier, slack in zip(self.bounded, self.multipliers, slacks, strict=False):
+            pushed = multiplier > self.stiffness * slack
+            if edge is not None and pushed.any():
+                near = block.take(pushed)
+                gap = (
+                    edge.log_slack(near.laws(laws), **near.data)
+                    - multiplier[pushed] / self.stiffness
+                )
+                totals.add(near, gap * gap * (-0.5 * self.stiffness))
+        loss = totals.loss(likelihood.total_weight)
+        if derivatives:
+            self.last = x, loss
+        return loss
+
+    def slacks(self, x: Array, kind: int, log: bool = False) -> list[Array]:
+        edge, laws = self.likelihood.edge, self.likelihood.laws(x)
+        if edge is None or not edge.applies(laws):
+            return []
+        slack = edge.log_slack if log else edge.slack
+        return [slack(b.laws(laws), **b.data) for b in self.likelihood.edge_blocks[kind]]
+
+    def tighten(self, x: Array, accuracy: float) -> bool:
+        """Move one stage toward the exact problem. False if `x` already solves that."""
+        edge, bounded = self.likelihood.edge, self.slacks(x, 0, log=True)
+        logged = self.slacks(x, 1) + self.slacks(x, 2)
+        if edge is not None and edge.all_logged(self.likelihood.laws(x)):
+            logged += self.slacks(x, 0)
+        lowest = min((float(slack.min()) for slack in logged), default=np.inf)
+        bounded = bounded or [np.full(len(block.rows), np.inf) for block in self.bounded]
+        pairs = list(zip(bounded, self.multipliers, strict=True))
+        error = max(
+            (np.abs(np.minimum(slack, old / self.stiffness)).max() for slack, old in pairs),
+            default=0.0,
+        )
+        shrink = lowest < self.threshold and (self.threshold > LAST_THRESHOLD or lowest < -accuracy)
+        self.multipliers = [np.maximum(old - self.stiffness * slack, 0.0) for slack, old in pairs]
+        if not shrink and error <= accuracy:
+            return False
+        if shrink:
+            # Where every row is already inside, one stage can do the work of several.
+            target = min(self.threshold / 10, lowest / 2) if lowest > 0 else self.threshold / 10
+            self.threshold = max(target, self.threshold / 100, LAST_THRESHOLD / 10)
+        if error > accuracy:
+            self.stiffness = min(10.0 * self.stiffness, 1e7 * len(self.likelihood.weight))
+        if self.likelihood.edge_blocks[2]:
+            self._guard_entry()
+        # The next stage has to be solved finely enough to see what is left of the violation.
+        force = np.sqrt(self.stiffness / self.likelihood.total_weight)
+        self.tol = min(_ROUGH, 0.03 * error * force) if error > accuracy else _ROUGH
+        self.last = None
+        return True
+
+
+def climb(
+    likelihood: Likelihood,
+    start: Array,
+    space: Space,
+    *,
+    tol: float,
+    max_iter: int,
+    after: Summit | None = None,
+) -> Summit:
+    """Maximise the penalised likelihood from `start`, in at most `max_iter` steps.
+
+    `after` is an earlier climb that ended at `start`, whose stages need not be gone through again.
+    In the result, `value` and `at` are those of the likelihood alone, without the bounds' terms.
+    """
+    loss = _Relaxed(likelihood, space.free, after)
+    x, n_iter, outside = start, 0, False
+    accuracy = max(tol / 10, 1e-11)
+    stage_tol = tol if likelihood.edge is None else max(tol, _ROUGH)
+    for stage in range(_MAX_STAGES):
+        solution = minimise(loss, x, space, tol=stage_tol, max_iter=max_iter - n_iter)
+        x, n_iter, before = solution.x, n_iter + solution.n_iter, loss.multipliers
+        if not np.isfinite(solution.value):
+            break
+        outside = loss.tighten(x, accuracy)
+        if outside:
+            stage_tol = max(loss.tol, 1e-11)
+        elif stage_tol <= tol or solution.failure:
+            break
+        else:
+            stage_tol, loss.multipliers = tol, before
+        if (solution.failure and n_iter >= max_iter) or stage == _MAX_STAGES - 1:
+            failure = solution.failure or "it could not keep every total risk below 1"
+            solution = replace(solution, failure=failure)
+            break
+    summit = Summit(
+        **vars(replace(solution, n_iter=n_iter)),
+        threshold=loss.threshold,
+        stiffness=loss.stiffness,
+        multipliers=tuple(loss.multipliers),
+        outside=outside,
+    )
+    if summit.constrained and np.isfinite(summit.value):
+        at = likelihood.totals(likelihood.laws(x, space.free), loss.threshold)
+        plain = at.loss(likelihood.total_weight)
+        summit = replace(summit, at=plain, value=plain.value + space.penalty(x))
+    return summit
+
+
+def active_constraints(likelihood: Likelihood, x: Array, free: Array) -> Array:
+    """The gradients of the bounded rows that are at the edge: shape (rows, parameters)."""
+    gradients, edge = [np.empty((0, likelihood.layout.size))], likelihood.edge
+    values, laws = likelihood.laws(x), likelihood.laws(x, free)
+    if edge is not None and edge.applies(values):
+        for block in likelihood.edge_blocks[0]:
+            touching = edge.log_slack(block.laws(values), **block.data) < 1e-7
+            if touching.any():
+                near = block.take(touching)
+                slack = edge.log_slack(near.laws(laws), **near.data)
+                gradients.append(row_gradients(likelihood.layout, near, slack))
+    return np.concatenate(gradients)

@@ -1,0 +1,76 @@
+"""Check and line up what every metric is given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcr._common import Array, listing, refuse_rows
+from skcr.nonparametric._censoring import CensoringWeights
+from skcr.targets._labels import as_list, find, positions
+from skcr.targets._read import read_events, weighted_rows
+from skcr.targets._vectors import as_times
+
+
+@dataclass(frozen=True)
+class Scored:
+    """One cause's predictions, shape (rows, times), beside what happened to those rows."""
+
+    weights: CensoringWeights
+    cases: Array
+    risk: Array
+    times: Array
+
+
+def read_scored(
+    y: Any,
+    risk: Any,
+    times: Any,
+    cause: Any,
+    causes: Any,
+    y_train: Any,
+    sample_weight: Any,
+    *,
+    probabilities: bool,
+    name: str = "times",
+) -> Scored:
+    """`times=None` asks for one column of risks, and for no check on follow-up."""
+    given = read_events(y, sample_weight)
+    train = None if y_train is None else read_events(y_train)
+    labels = list(given.labels) if causes is None else as_list(causes)
+    if causes is not None and len(set(positions(labels, labels))) < len(labels):
+        raise ValueError(f"causes must list each cause once; got [{listing(labels)}].")
+    grid = np.array([np.inf]) if times is None else as_times(times, name)
+    values = np.asarray(risk)
+    if values.dtype.kind not in "biuf":
+        values = values.astype(np.float64)
+    if values.ndim == 3:
+        if values.shape[1] != len(labels) + 1:
+            raise ValueError(
+                f"risk has slices for {values.shape[1] - 1} causes, but there are {len(labels)}: "
+                f"{listing(labels)}. Say which they are with causes=model.causes_."
+            )
+        values = values[:, find(cause, labels, "cause") + 1]
+    else:
+        known = [*labels, *(() if train is None else train.labels), *given.labels]
+        find(cause, dict.fromkeys(known), "cause")
+        values = values[:, None] if values.ndim == 1 else values
+    if values.shape == (1, len(grid)):
+        values = np.broadcast_to(values, (len(given), len(grid)))
+    if values.shape != (len(given), len(grid)):
+        raise ValueError(
+            f"risk has the shape {np.shape(risk)}, but y has {len(given)} rows and {name} has "
+            f"{len(grid)} value(s). Give one row per row of y, and one column per time."
+        )
+    low, high = values.min(axis=1), values.max(axis=1)
+    remedy = "Give a prediction for every row."
+    refuse_rows(~(np.isfinite(low) & np.isfinite(high)), "risk", "is missing or infinite", remedy)
+    if probabilities:
+        remedy = "This metric needs probabilities, not risk scores."
+        refuse_rows((low < -1e-9) | (high > 1 + 1e-9), "risk", "is outside [0, 1]", remedy)
+    events = weighted_rows(given)
+    weights = CensoringWeights(events, train)
+    if times is not None:
+        weights.check(grid, name)
+    values = values if len(events) == len(given) else values[given.weight > 0]
+    return Scored(weights, events.cases(cause), values, grid)

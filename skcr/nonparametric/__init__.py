@@ -1,0 +1,1 @@
+"""Internal: functions of a target alone."""

@@ -1,0 +1,99 @@
+"""Weights that let the rows still seen stand in for the censored ones and those not yet entered."""
+
+import numpy as np
+
+from skcr._common import Array, divide
+from skcr.nonparametric._life_table import life_table
+from skcr.targets._records import Events
+from skcr.targets._vectors import TIE, later, steps_by
+
+
+class CensoringWeights:
+    """Inverse-probability weights of `events`, which have no rows of weight 0.
+
+    A row with an event at T weighs S(T−)/Y(T), and the rows under observation after t share S(t).
+    Without delayed entry these are 1/G(T−) and 1/G(t), over n. With `train`, G comes from there.
+    """
+
+    def __init__(self, events: Events, train: Events | None = None) -> None:
+        self.events, self.table = events, life_table(events)
+        table, self.end = self.table, float(events.time.max())
+        self.train = None if train is None else life_table(train)
+        if train is None or self.train is None:
+            free = table.event_free()
+            at_event = divide(free[:-1], table.at_risk)
+            # Indexed by the number of distinct times that have passed.
+            staying = np.append(
+                0.0 if events.entry is not None else table.at_risk[0], table.staying
+            )
+            self._shares = divide(free, staying)
+            self._usable = (staying > 0) | (free < 1e-14)
+        else:
+            if events.entry is not None or train.entry is not None:
+                raise ValueError(
+                    "y_train cannot be used with delayed entry: the weights then have to come "
+                    "from y itself. Leave y_train out."
+                )
+            self.end = min(self.end, float(train.time.max()))
+            self._shares = divide(1.0 / events.weight.sum(), self.train.uncensored())
+            self._usable = self._shares > 0
+            at_event = self._shares[np.searchsorted(self.train.times, table.times * (1 - TIE))]
+        self.of_event = events.weight * events.observed * at_event[events.clock.exit]
+
+    def _steps(self, times: Array) -> Array:
+        return steps_by((self.train or self.table).times, times)
+
+    def share(self, times: Array) -> Array:
+        """What each unit of weight that is still event-free counts for."""
+        return self._shares[self._steps(times)]
+
+    def usable(self, times: Array) -> Array:
+        """Whether the weights exist at each time."""
+        return self._usable[self._steps(times)] & ~later(times, np.asarray(self.end))
+
+    def last_usable(self) -> float:
+        """The last time in the data at which they do, and 0 if there is none."""
+        times = self.table.times
+        return float(times[self.usable(times)].max(initial=0.0))
+
+    def check(self, times: Array, name: str = "times") -> None:
+        bad = ~self.usable(times)
+        if not bad.any():
+            return
+        first, last = float(times[bad][0]), self.last_usable()
+        if first > last:
+            raise ValueError(
+                f"{name} has {bad.sum()} value(s) at or past the end of follow-up; the first is "
+                f"{first:g}. The last usable time is {last!r}."
+            )
+        entered = self.table.times[self.usable(self.table.times) & (self.table.times > first)]
+        raise ValueError(
+            f"No row is under observation at {name}={first:g}, because of delayed entry. "
+            f"The next usable time is {float(entered[0])!r}."
+        )
+
+    def states(self, times: Array, rows: slice = slice(None)) -> tuple[Array, Array]:
+        """The weights of rows that have had an event by each time, and of those still event-free.
+
+        Each has the shape (rows, times), and is 0 for the rows that are not in that state.
+        """
+        _, exit, enter, _ = self.events.clock
+        steps = steps_by(self.table.times, times)
+        done = exit[rows, None] < steps
+        watched = ~done if enter is None else ~done & (enter[rows, None] <= steps)
+        share = self.share(times)
+        return done * self.of_event[rows, None], watched * share * self.events.weight[rows, None]
+
+    def grid(self, horizon: float | None) -> Array:
+        """The times at which `score` evaluates: they depend on the scored rows alone."""
+        events = self.events
+        if horizon is None:
+            horizon = float(events.event_quantile(0.9)) if events.observed.any() else self.end
+        if not self.usable(np.array([horizon]))[0]:
+            horizon = min(horizon, self.last_usable())
+        start = 0.0 if events.entry is None else float(events.entry.min())
+        times = np.unique(np.linspace(min(start, horizon), horizon, 100))
+        usable = self.usable(times)
+        if not usable.any():
+            self.check(times[-1:], "horizon")
+        return times[usable]

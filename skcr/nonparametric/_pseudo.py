@@ -1,0 +1,89 @@
+"""Pseudo-observations: the exact jackknife of Aalen–Johansen."""
+
+from typing import Any
+
+import numpy as np
+
+from skcr._common import Array, blocks, divide
+from skcr.nonparametric._life_table import life_table
+from skcr.nonparametric._product_integral import walk
+from skcr.targets._read import fix_causes, read_events, require_events
+from skcr.targets._records import Events
+from skcr.targets._vectors import as_times, steps_by
+
+MAX_NUMBERS = 10**9
+
+
+def jackknife(events: Events, times: Array) -> Array:
+    """n F̂ − (n − 1) F̂₋ᵢ for each row, cause and time, with slice 0 for the event-free.
+
+    Leaving a row out lowers each risk set up to its own time by one, whichever row it is. So one
+    walk with the lowered risk sets serves all rows, and after its own time each rejoins the
+    original hazards. With weights, one copy is left out, or the smallest weight if that is less.
+    """
+    if events.delayed:
+        raise ValueError(
+            "Pseudo-observations are biased under delayed entry, and y has entry times. Use "
+            "FineGray or CauseSpecificCox."
+        )
+    shape = (len(events), len(events.labels) + 1, len(times))
+    if np.prod(shape, dtype=object) > MAX_NUMBERS:
+        raise ValueError(
+            f"Pseudo-observations of shape {shape} would pass the limit of {MAX_NUMBERS:,} "
+            "numbers. Use fewer times."
+        )
+    table, unit = life_table(events), min(1.0, float(events.weight.min()))
+    copies, stops = events.weight.sum() / unit, steps_by(table.times, times)
+    fewer = table.at_risk - unit
+    fewer[fewer < 1e-9 * unit] = 0.0
+    start = np.zeros((len(events.labels), 1))
+    whole, free = (
+        np.hstack([start, walk(divide(table.failed, table.at_risk))[0]]),
+        table.event_free(),
+    )
+    lowered, lowered_free = walk(divide(table.failed, fewer))
+    lowered = np.hstack([start, lowered])
+    out = np.empty(shape)
+    for rows in blocks(len(events), shape[1] * shape[2], 200_000):
+        own = events.clock.exit[rows]
+        is_own = events.code[rows] == np.arange(1, shape[1])[:, None]
+        jump = divide(table.failed[:, own] - unit * is_own, fewer[own])
+        at_own = lowered[:, own] + lowered_free[own] * jump
+        ratio = divide(lowered_free[own] * (1.0 - jump.sum(axis=0)), free[own + 1])
+        rejoined = (at_own - ratio * whole[:, own + 1]).T[:, :, None] + ratio[
+            :, None, None
+        ] * whole[:, stops]
+        without = np.where((own[:, None] < stops)[:, None], rejoined, lowered[:, stops])
+        out[rows, 1:] = whole[:, stops] + (copies - 1.0) * (whole[:, stops] - without)
+        out[rows, 0] = 1.0 - out[rows, 1:].sum(axis=1)
+    return out
+
+
+def pseudo_observations(y: Any, times: Any, *, causes: Any = None) -> Array:
+    """The jackknife pseudo-observations of the Aalen–Johansen estimate, in O(n log n).
+
+    Without censoring, they are each row's indicators of its state. They equal R's
+    ``prodlim::jackknife``, and not the infinitesimal version of ``survival::pseudo``.
+
+    Parameters
+    ----------
+    y : target of shape (n,)
+        Without delayed entry.
+    times : float or array-like of shape (T,)
+        Past the last observation, the values stay as they were there.
+    causes : list of labels, optional
+        Fixes the causes, which are sorted. One that `y` does not have gets zeros.
+
+    Returns
+    -------
+    array of shape (n, K + 1, T)
+        Slice 0 is for being event-free.
+
+    Examples
+    --------
+    >>> from skcr import make_target, pseudo_observations
+    >>> y = make_target(time=[1, 2, 3, 4], event=[1, 0, 1, 2])
+    >>> pseudo_observations(y, 3)[:, 1, 0].round(2)
+    array([ 1.  ,  0.5 ,  1.5 , -0.5 ])
+    """
+    return jackknife(fix_causes(require_events(read_events(y)), causes), as_times(times))

@@ -1,0 +1,179 @@
+"""Gray's test and the log-rank test, and the result that all tests return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from skcr._common import Array, check_number, divide
+from skcr.targets._labels import as_groups, find
+from skcr.targets._read import read_events, require_events
+
+_MAX_GROUPS = 1000
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """A χ² test. `note` says if the p-value is approximate, or not that of a plain χ²."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    note: str = ""
+    __test__ = False
+
+
+def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
+    """vᵀ C⁻ v and the rank of C, whatever the units of the entries."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    vector, covariance = divide(vector, scale), divide(covariance, np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(covariance)
+    keep = values > 1e-11 * values.max(initial=0.0)
+    return float(((vector @ vectors[:, keep]) ** 2 / values[keep]).sum()), int(keep.sum())
+
+
+def chi_squared(statistic: float, df: int, note: str = "") -> TestResult:
+    return TestResult(float(statistic), df, float(chdtrc(df, statistic)), note)
+
+
+# (at risk, failures from the cause, failures from other causes), each of shape (groups, times)
+# -> the groups' scores and their covariance.
+_Score = Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
+def _compare(y: Any, groups: Any, cause: Any, strata: Any, score: _Score) -> TestResult:
+    events = require_events(read_events(y))
+    group = as_groups(groups, "groups", events)
+    n_groups = int(group.max()) + 1
+    if not 2 <= n_groups <= _MAX_GROUPS:
+        raise ValueError(f"groups has {n_groups} distinct value(s), and needs 2 to {_MAX_GROUPS}.")
+    stratum = np.zeros(len(events), dtype=np.intp)
+    for column in [] if strata is None else np.asarray(strata).reshape(len(strata), -1).T:
+        own = as_groups(column, "strata", events)
+        stratum = pd.factorize(stratum * (own.max() + 1) + own)[0]
+    cases = (
+        events.observed if cause is None else events.code == find(cause, events.labels, "cause") + 1
+    )
+    _, exit, enter, _ = events.clock
+    total, covariance = np.zeros(n_groups), np.zeros((n_groups, n_groups))
+    order = np.argsort(stratum, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
+        times = np.unique(exit[rows][events.observed[rows]])
+
+        def counts(
+            ranks: Array, marked: Any = None, rows: Array = rows, times: Array = times
+        ) -> Array:
+            """By group, at the last event time that is no later than each row's rank."""
+            cell = group[rows] * (len(times) + 1) + np.searchsorted(
+                times, ranks[rows], side="right"
+            )
+            found = np.bincount(cell, marked, n_groups * (len(times) + 1))
+            return found.reshape(n_groups, -1)[:, 1:].astype(np.float64)
+
+        leaving = counts(exit) if enter is None else counts(exit) - counts(enter - 1)
+        at_risk = np.cumsum(leaving[:, ::-1], axis=1)[:, ::-1]
+        others = events.observed & ~cases
+        if len(times):
+            own_score, own_covariance = score(
+                at_risk, counts(exit, cases[rows]), counts(exit, others[rows])
+            )
+            total, covariance = total + own_score, covariance + own_covariance
+    statistic, df = quadratic_form(total, covariance)
+    if not df:
+        raise ValueError(
+            "The groups cannot be compared: no event happens while two of them are at risk in one "
+            "stratum. Check that groups and strata are not the same variable."
+        )
+    return chi_squared(statistic, df)
+
+
+def _log_rank(at_risk: Array, failed: Array, others: Array) -> tuple[Array, Array]:
+    size, deaths = at_risk.sum(axis=0), failed.sum(axis=0)
+    share, spread = at_risk / size, deaths * divide(size - deaths, size - 1)
+    return (failed - share * deaths).sum(axis=1), np.diag(share @ spread) - (
+        share * spread
+    ) @ share.T
+
+
+def _gray(at_risk: Array, failed: Array, others: Array, rho: float) -> tuple[Array, Array]:
+    """Gray (1988), equations 2.2 to 2.10, with the hypergeometric allowance for ties."""
+
+    def before(values: Array, first: float) -> Array:
+        return np.concatenate([np.full((*values.shape[:-1], 1), first), values[..., :-1]], axis=-1)
+
+    free = np.cumprod(1.0 - divide(failed + others, at_risk), axis=1)
+    free_before, deaths = before(free, 1.0), failed.sum(axis=0)
+    # h is the number who would be under observation if no one had had an event.
+    h = divide(at_risk, free_before)
+    whole = h.sum(axis=0)
+    pooled_jump = deaths / whole
+    pooled = np.cumsum(pooled_jump)
+    left = 1.0 - before(pooled, 0.0)
+    weight = np.where(left > 0, np.abs(left) ** rho, float(rho == 0))
+    sub_risk = h * (1.0 - before(np.cumsum(divide(failed, h), axis=1), 0.0))
+    score = (failed - deaths * divide(sub_risk, sub_risk.sum(axis=0))) @ weight
+    covariance = np.zeros((len(h), len(h)))
+    for k in range(len(h)):
+        direct = weight * h[k] * ((np.arange(len(h)) == k)[:, None] - h / whole)
+        running = np.cumsum(direct * divide(pooled_jump, left), axis=1)
+        to_come, ratio = running[:, -1:] - running, divide(1.0 - pooled, free[k])
+        own_ties = 1.0 - divide(np.maximum(deaths - 1, 0), whole * free_before[k] - 1)
+        other_ties = 1.0 - divide(np.maximum(others[k] - 1, 0), at_risk[k] - 1)
+        for effect, variance in (
+            (direct + (1.0 - ratio) * to_come, own_ties * divide(pooled_jump, h[k])),
+            (ratio * to_come, other_ties * divide(others[k], h[k] ** 2)),
+        ):
+            covariance += (effect * variance) @ effect.T
+    return score, covariance
+
+
+def gray_test(y: Any, groups: Any, *, cause: Any, strata: Any = None, rho: float = 0) -> TestResult:
+    """Test whether groups have the same cumulative incidence of a cause, as ``cmprsk::cuminc``.
+
+    Parameters
+    ----------
+    y : target of shape (n,)
+        Without delayed entry.
+    groups : array-like of shape (n,)
+    cause : label
+    strata : array-like of shape (n,) or (n, columns), optional
+        Groups are compared within these.
+    rho : float, default=0
+        Times are weighted by (1 − F)^rho, so a positive value stresses early differences.
+
+    Returns
+    -------
+    result with ``statistic``, ``df`` and ``pvalue``
+
+    Examples
+    --------
+    >>> import skcr
+    >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    >>> round(skcr.gray_test(y, X["male"], cause=1).statistic, 3)
+    1.195
+    """
+    power, events = check_number("rho", rho, -np.inf), require_events(read_events(y))
+    if events.delayed:
+        raise ValueError("gray_test cannot take delayed entry. Use FineGray with wald_test.")
+    find(cause, events.labels, "cause")
+    return _compare(y, groups, cause, strata, partial(_gray, rho=power))
+
+
+def logrank_test(y: Any, groups: Any, *, cause: Any = None, strata: Any = None) -> TestResult:
+    """Test whether groups have the same hazard, as ``survival::survdiff``.
+
+    It takes the arguments of `gray_test`, and delayed entry. With `cause` it tests that cause's
+    hazard, and without it the hazard of any event.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    >>> skcr.logrank_test(y, X["male"], cause=1).df
+    1
+    """
+    return _compare(y, groups, cause, strata, _log_rank)

@@ -1,0 +1,55 @@
+"""Survival analysis with competing risks, for scikit-learn."""
+
+from importlib import import_module as _import_module
+from typing import Any as _Any
+
+from skcr._composition import predict_cumulative_incidence
+from skcr.estimators._aalen_johansen import AalenJohansen
+from skcr.estimators._clayton import ClaytonJointCR
+from skcr.estimators._cox import CauseSpecificCox
+from skcr.estimators._fine_gray import FineGray
+from skcr.estimators._gompertz_cif import GompertzCIF
+from skcr.estimators._learner import CauseSpecificLearner
+from skcr.estimators._plackett_dale import PlackettDale
+from skcr.estimators._pseudo_gee import PseudoObservationGEE
+from skcr.estimators._pseudo_regressor import PseudoObservationRegressor
+from skcr.estimators._shen_thall import ShenThallMultistate
+from skcr.nonparametric._pseudo import pseudo_observations
+from skcr.nonparametric._tests import gray_test, logrank_test
+from skcr.targets._build import make_multistate_target, make_multivariate_target, make_target
+from skcr.targets._read import to_sksurv
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AalenJohansen",
+    "CauseSpecificCox",
+    "CauseSpecificLearner",
+    "ClaytonJointCR",
+    "FineGray",
+    "GompertzCIF",
+    "PlackettDale",
+    "PseudoObservationGEE",
+    "PseudoObservationRegressor",
+    "ShenThallMultistate",
+    "gray_test",
+    "logrank_test",
+    "make_multistate_target",
+    "make_multivariate_target",
+    "make_target",
+    "predict_cumulative_incidence",
+    "pseudo_observations",
+    "to_sksurv",
+]
+
+# Pickles name these by their public paths, so that the files can move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+
+_ON_FIRST_USE = ("datasets", "inference", "lifelines", "metrics", "model_selection", "plotting")
+
+
+def __getattr__(name: str) -> _Any:
+    if name in _ON_FIRST_USE:
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

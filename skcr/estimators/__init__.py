@@ -1,0 +1,1 @@
+"""Internal: the ten estimators, one to a file. Import them from `skcr`."""

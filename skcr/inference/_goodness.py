@@ -1,0 +1,119 @@
+"""Does a parametric model fit? Its mean curves against Aalen–Johansen."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skcr._common import Array, check_count
+from skcr._composition import template, unwrap
+from skcr.base._parametric_risks import ParametricRisks
+from skcr.inference._bootstrap import Sample, replicate
+from skcr.inference._g_formula import mean_risks
+from skcr.nonparametric._life_table import life_table
+from skcr.targets._read import read_events, require_events
+from skcr.targets._records import Events
+
+
+@dataclass(frozen=True)
+class GoodnessOfFit:
+    """The distance on the data, the distances on simulated `samples`, and the p-value."""
+
+    statistic: float
+    pvalue: float
+    samples: Array
+    n_failed: int
+
+
+def _distance(model: Any, sample: Sample) -> float:
+    events = read_events(sample.y)
+    times = events.event_quantile(np.arange(1, 100, 2) / 100)
+    gap = mean_risks(model, sample.X, times, events.labels) - life_table(events).incidence(times)
+    return float(np.sqrt(np.mean(gap**2)))
+
+
+def _follow_up(events: Events, random: Any) -> Array:
+    """When each row would have been censored: as seen, or else drawn given that it was later."""
+    if events.censor_time is not None:
+        return np.minimum(events.censor_time, np.finfo(float).max)
+    if events.death is not None and events.death_time is not None:
+        events = Events(events.death_time, events.weight, np.ones(1), events.death * 1)
+    table = life_table(events)
+    uncensored = table.uncensored()
+    level = uncensored[events.clock.exit] * random.uniform(size=len(events))
+    drawn = table.times[np.minimum(np.searchsorted(-uncensored[1:], -level), len(table.times) - 1)]
+    # Where the last rows all had events, follow-up is not known to end at all.
+    drawn = np.where(level < uncensored[-1], 1e3 * table.times[-1], drawn)
+    return np.where(events.observed, np.maximum(drawn, events.time), events.time)
+
+
+def _simulate(fitted: Any, sample: Sample, events: Events, random: Any) -> Sample:
+    estimator, X = unwrap(fitted, sample.X)
+    return replace(
+        sample, y=estimator.sample(X, follow_up=_follow_up(events, random), random_state=random)
+    )
+
+
+def goodness_of_fit(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    n_resamples: int = 200,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    progress: Any = "auto",
+) -> GoodnessOfFit:
+    """Test a parametric model's mean incidence curves against the Aalen–Johansen estimate.
+
+    The statistic is the root mean square of their gap, over the causes and 50 quantiles of the
+    event times. Its null distribution comes from simulating the fitted model, under the data's own
+    censoring, and refitting. It tests the shape of the curves, and hardly the covariates' effects.
+    Coarsely rounded times count as a lack of fit.
+
+    Parameters
+    ----------
+    model : `GompertzCIF`, `ClaytonJointCR` or `ShenThallMultistate`, or a pipeline or search
+        A copy is fitted to `X` and `y`.
+    X, y
+        As for `fit`, without delayed entry or simultaneous events.
+    n_resamples, n_jobs, random_state, progress
+        As for `bootstrap`.
+
+    Returns
+    -------
+    result with ``statistic``, ``pvalue``, ``samples`` and ``n_failed``
+
+    Examples
+    --------
+    >>> import skcr
+    >>> X, y = skcr.datasets.load_melanoma(return_X_y=True)
+    >>> goodness_of_fit(skcr.GompertzCIF(), X, y, n_resamples=9, random_state=0).samples.shape
+    (9,)
+    """
+    inner = template(model)
+    if not isinstance(inner, ParametricRisks):
+        raise ValueError(
+            "goodness_of_fit needs a parametric competing-risks model, and not "
+            f"{type(inner).__name__}. For Cox and Fine–Gray, use proportionality_test."
+        )
+    events = require_events(read_events(y))
+    if events.delayed or getattr(inner, "both", None) is not None:
+        raise ValueError(
+            "goodness_of_fit cannot simulate delayed entry or simultaneous events. Compare the "
+            "model with a larger one by likelihood_ratio_test."
+        )
+    sample, count = Sample(X, y), check_count("n_resamples", n_resamples, 2)
+    result = replicate(
+        model,
+        sample,
+        _distance,
+        lambda fitted: partial(_simulate, fitted, sample, events),
+        count,
+        n_jobs,
+        random_state,
+        progress,
+    )
+    pvalue = (1 + (result.samples >= result.estimate).sum()) / (1 + len(result.samples))
+    return GoodnessOfFit(float(result.estimate), float(pvalue), result.samples, result.n_failed)

@@ -1,0 +1,116 @@
+"""The likelihood-ratio test, with its adjustment for composite likelihoods and clusters."""
+
+from typing import Any
+
+import numpy as np
+
+from skcr._common import Array
+from skcr._composition import unwrap
+from skcr.base._association import TERM
+from skcr.inference._nesting import (
+    check_same_rows,
+    check_testable,
+    compare_structure,
+    match_columns,
+    not_nested,
+)
+from skcr.inference._wald import CONSTRAINED, count_bounds, refer
+from skcr.nonparametric._tests import TestResult, quadratic_form
+from skcr.targets._labels import key
+
+
+def _coefficients(model: Any, renumber: Array) -> dict[tuple[str, int], int]:
+    """The estimated coefficients, from (part, design column after `renumber`) to their row."""
+    estimates = model._estimates
+    place = np.searchsorted(model._columns.in_design(), estimates.column)
+    rows = np.flatnonzero((estimates.column >= 0) & estimates.estimated)
+    return {(key(estimates.parts[row]), int(renumber[place[row]])): int(row) for row in rows}
+
+
+def _adjustment(larger: Any, rows: Array, nulls: Array) -> float:
+    """Chandler and Bate's factor: the sandwich Wald statistic over the naive one."""
+    estimates, block = larger._estimates, np.ix_(rows, rows)
+    gap, slope = estimates.distance(rows, nulls)
+    if np.isnan(estimates.covariance[block]).any():
+        return np.nan
+    naive = quadratic_form(gap / slope, estimates.naive[block])[0]
+    return quadratic_form(gap / slope, estimates.covariance[block])[0] / naive if naive else 1.0
+
+
+def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
+    """Test a fitted model against a larger one that contains it, fitted to the same rows.
+
+    The reference is χ², or an equal mixture of two where one parameter is on its bound, as for
+    c = 0. If `larger` has a sandwich covariance, as `PlackettDale` always does, the statistic is
+    rescaled by Chandler and Bate's factor so that it is χ² again.
+
+    Parameters
+    ----------
+    smaller, larger : fitted estimators, pipelines or searches
+        Parametric models or `CauseSpecificCox`, without a penalty. With two causes, `GompertzCIF`
+        is `ClaytonJointCR` at λ = 0.
+
+    Returns
+    -------
+    result with ``statistic``, ``df``, ``pvalue`` and ``note``
+        ``note`` says when the p-value is approximate.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    >>> independent = skcr.ClaytonJointCR(association=1).fit(X, y)
+    >>> round(likelihood_ratio_test(independent, skcr.ClaytonJointCR().fit(X, y)).statistic, 2)
+    7.87
+    """
+    smaller, larger = unwrap(smaller)[0], unwrap(larger)[0]
+    for model in (smaller, larger):
+        model._times(None)
+        check_testable(model)
+        if not hasattr(model, "aic_"):
+            raise ValueError(f"{type(model).__name__} has no likelihood to compare. Use wald_test.")
+    check_same_rows(smaller._fitted.row_sums, larger._fitted.row_sums)
+    estimates = larger._estimates
+    structure = compare_structure(smaller, larger, larger._fitted.fixed, larger._fitted.parts)
+    df = round(larger._fitted.n_parameters - smaller._fitted.n_parameters)
+    if df <= 0:
+        raise not_nested("it does not have fewer parameters")
+    own = _coefficients(smaller, match_columns(smaller, larger, larger._fitted.column_sums))
+    other = _coefficients(larger, np.arange(len(larger._columns.center)))
+    nulls = {row: 0.0 for cell, row in other.items() if cell not in own}
+    for row, (part, term) in enumerate(zip(estimates.parts, estimates.terms, strict=True)):
+        if (key(part), term) in structure.nulls and estimates.estimated[row]:
+            nulls[row] = structure.nulls[key(part), term]
+    rows, values = np.array(list(nulls), dtype=np.intp), np.array(list(nulls.values()))
+    n_bounds, doubts = count_bounds(larger, rows, values)
+    doubts += [CONSTRAINED] * smaller._fitted.constrained
+    doubts += ["the null leaves a parameter unidentified"] * structure.irregular
+    doubts += ["a fit did not converge"] * (not (smaller.converged_ and larger.converged_))
+    if any("runs off" in note for notes in estimates.notes for note in notes):
+        doubts.append("the larger model's maximum is at infinity")
+    remarks: tuple[str, ...] = ()
+    if not set(own) <= set(other):
+        remarks = ("valid only if the smaller model's columns are combinations of the larger's",)
+    gain = larger.log_likelihood_ - smaller.log_likelihood_
+    if getattr(larger, "_two_stage", False):
+        tested = {estimates.terms[row] == TERM for row in rows}
+        if tested == {True, False}:
+            raise ValueError(
+                "The two stages maximise different likelihoods. Test margins and associations "
+                "separately, or use wald_test or score_test."
+            )
+        if tested == {False}:
+            gain = larger._margin_log_likelihood - smaller._margin_log_likelihood
+    if gain < -1e-3:
+        raise not_nested(f"its log-likelihood is higher, by {-gain:.3g}")
+    statistic = 2.0 * gain if gain > 1e-8 else 0.0
+    if estimates.naive is not None and statistic:
+        factor = _adjustment(larger, rows, values) if len(rows) >= df and not remarks else np.nan
+        if np.isnan(factor):
+            raise ValueError(
+                "With a sandwich covariance, the smaller model must fix terms of the larger one, "
+                "and those need standard errors. Use score_test or bootstrap."
+            )
+        statistic *= factor
+        remarks = ("adjusted for the sandwich covariance",)
+    return refer(statistic, df, n_bounds, doubts, remarks)

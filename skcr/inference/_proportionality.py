@@ -1,0 +1,128 @@
+"""Test that a covariate's effect does not change with time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from skcr._common import Array, check_choice
+from skcr._composition import unwrap
+from skcr.base._regression import Equations, row_sums
+from skcr.base._semiparametric import Semiparametric
+from skcr.base._steps import Cohort, gather
+from skcr.fitting._partial import PartialFit
+from skcr.inference._nesting import check_testable
+from skcr.inference._score import efficient_score
+from skcr.nonparametric._life_table import life_table
+from skcr.nonparametric._tests import quadratic_form
+
+_OVERALL = "(overall)"
+
+
+def _clock(cohort: Cohort, fit: PartialFit, transform: str) -> Array:
+    """The function of time that multiplies the covariates, at a likelihood's event times."""
+    events, rank = cohort.events, fit.sets.keys % fit.sets.span
+    values = events.clock.times[rank]
+    if transform == "km":
+        failed = np.any([layer.failed for layer in fit.model.layers], axis=0)
+        # As in cox.zph: pooled over strata, just before each time, and without sampling weights.
+        weight = np.ones(len(events)) if cohort.sampling.survey else events.weight
+        values = (
+            1.0 - life_table(replace(events, code=failed * 1, weight=weight)).event_free()[rank]
+        )
+    elif transform == "log":
+        if not values.all():
+            raise ValueError("transform='log' cannot take events at time 0. Use 'km'.")
+        values = np.log(values)
+    values = values - np.average(values, weights=fit.model.failed_weight)
+    return values / (np.abs(values).max() or 1.0)
+
+
+def _equations(
+    cohort: Cohort, fits: list[PartialFit], size: int, transform: str, robust: bool
+) -> Equations:
+    """Of the model with the further covariates x · g(t), which take the second `size` slots."""
+    score, information = np.zeros(2 * size), np.zeros((2 * size, 2 * size))
+    clocks = {id(fit): _clock(cohort, fit, transform) for fit in fits}
+    for fit in fits:
+        plain, timed, clock = fit.model.slots, size + fit.model.slots, clocks[id(fit)]
+        information[np.ix_(plain, plain)] += fit.derivatives()[1]
+        own_score, cross = fit.derivatives(clock)
+        score[timed] += own_score
+        information[np.ix_(plain, timed)] += cross
+        information[np.ix_(timed, plain)] += cross
+        information[np.ix_(timed, timed)] += fit.derivatives(clock**2)[1]
+    if not robust:
+        return Equations(score, information, information)
+    timed_scores = gather(fits, size, lambda fit, layer: fit.scores(layer, clocks[id(fit)]))
+    scores = np.hstack([gather(fits, size, PartialFit.scores), timed_scores])
+    return Equations(score, information, cohort.sampling.variance([(slice(None), scores)]))
+
+
+def proportionality_test(model: Any, X: Any, y: Any, *, transform: str = "km") -> pd.DataFrame:
+    """Score tests of adding x · g(t) to a Cox or a Fine–Gray model.
+
+    For Cox they are those of R's ``cox.zph``. For Fine–Gray, and under sampling weights, the
+    variance is the sandwich, with the censoring weights taken as known.
+
+    Parameters
+    ----------
+    model : fitted `CauseSpecificCox` or `FineGray`, or a pipeline or search that ends in one
+    X, y
+        The training data, with the weights and clusters of the fit.
+    transform : {"km", "identity", "log"}
+        g(t): one minus the cause's Kaplan–Meier estimate, t, or log t.
+
+    Returns
+    -------
+    DataFrame indexed by (part, term)
+        ``statistic``, ``df`` and ``pvalue`` for each column of `X`, with a category's levels
+        together, and for all of a cause's columns as "(overall)".
+
+    Examples
+    --------
+    >>> import skcr
+    >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    >>> proportionality_test(skcr.CauseSpecificCox().fit(X, y), X, y)["df"].tolist()
+    [1, 1, 2, 1, 1, 2]
+    """
+    check_choice("transform", transform, ("km", "identity", "log"))
+    model, X = unwrap(model, X)
+    if not isinstance(model, Semiparametric):
+        raise ValueError(
+            f"This test is for CauseSpecificCox and FineGray, not {type(model).__name__}. "
+            "For a parametric model, compare links, or use goodness_of_fit."
+        )
+    cohort = model._cohort_of(X, y, None)
+    check_testable(model)
+    if not np.allclose(row_sums(cohort.events), model._fitted.row_sums, rtol=1e-11):
+        raise ValueError(
+            "X and y are not the model's training data. Pass those, in the same order."
+        )
+    cohort = model._cohort
+    size, columns = len(model._coefficients), model._columns
+    moving = np.diag(model._fitted.inverse_information) > 0
+    robust = model._always_sandwich or (
+        cohort.sampling.survey and (cohort.events.weight != 1).any()
+    )
+    with np.errstate(all="ignore"):
+        equations = _equations(cohort, model._fits(cohort), size, transform, robust)
+    directions, source = np.eye(2 * size), columns.expanded()[1][columns.in_design()]
+    rows = {}
+    for cause, slots in zip(model.causes_.tolist(), model._slots[:, : len(source)], strict=True):
+        groups = {columns.names[j]: slots[source == j] for j in np.unique(source)} | {
+            _OVERALL: slots
+        }
+        for name, group in groups.items():
+            if len(group := group[moving[group]]):
+                score, _, variance = efficient_score(
+                    equations, directions[:, :size][:, moving], directions[:, size + group]
+                )
+                statistic, df = quadratic_form(score, variance)
+                rows[cause, name] = statistic, df, chdtrc(df, statistic) if df else np.nan
+    if not rows:
+        raise ValueError("The model has no estimated coefficient to test. Fit it with covariates.")
+    index = pd.MultiIndex.from_tuples(list(rows), names=["part", "term"])
+    return pd.DataFrame(list(rows.values()), index, ["statistic", "df", "pvalue"])

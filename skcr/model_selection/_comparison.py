@@ -1,0 +1,137 @@
+"""The result of `compare_models`."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from skcr._common import Array, check_choice, check_number
+from skcr.metrics._brier import time_average
+from skcr.plotting._curves import Curve
+from skcr.plotting._evaluation import SCORE_LABELS, ScoreDisplay
+from skcr.targets._labels import find
+
+REFERENCE = "no covariates"
+_METRICS = ("integrated_brier", "brier", "ipa", "auc", "concordance")
+
+
+@dataclass(frozen=True)
+class FoldResult:
+    """One model on one fold. Each score has shape (causes, times); a failure has none."""
+
+    scores: dict[str, Array]
+    seconds: float
+    error: str
+
+
+class Comparison:
+    """Cross-validated scores of several models. It prints, and shows in a notebook, as `summary`.
+
+    Attributes
+    ----------
+    times : array
+        The times that were scored. The last is the horizon.
+    """
+
+    def __init__(
+        self, results: dict[str, list[FoldResult]], causes: list[Any], times: Array, overlap: float
+    ) -> None:
+        self._results, self._causes, self._overlap = results, causes, overlap
+        self.times = times
+
+    def _by_fold(self, model: str, metric: str) -> pd.DataFrame:
+        """A score by fold and cause; NaN where it does not exist."""
+
+        def value(scores: dict[str, Array]) -> Array:
+            if not scores:
+                return np.full(len(self._causes), np.nan)
+            if metric == "integrated_brier":
+                return time_average(scores["brier"], self.times)
+            return scores[metric][:, -1]
+
+        return pd.DataFrame([value(fold.scores) for fold in self._results[model]])
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each model and cause.
+
+        ``integrated_brier`` is over all of `times`, and ``brier``, ``ipa``, ``auc`` and
+        ``concordance`` are at the last. Each is the mean over the folds in which it exists, with
+        their standard deviation as ``<score>_sd``. ``fit_time`` is in seconds. Where
+        ``failed_folds`` is not 0, ``error`` says why, and only `differences` compares like with
+        like. Concordance is NaN under delayed entry.
+        """
+        tables = {}
+        for model, folds in self._results.items():
+            table = {}
+            for metric in _METRICS:
+                values = self._by_fold(model, metric)
+                table[metric], table[f"{metric}_sd"] = values.mean().array, values.std().array
+            errors = [f"fold {k}: {fold.error}" for k, fold in enumerate(folds) if fold.error]
+            tables[model] = (
+                pd.DataFrame(table, index=pd.Index(self._causes))
+                .astype(float)
+                .assign(
+                    fit_time=pd.Series([fold.seconds for fold in folds]).mean(),
+                    failed_folds=sum(not fold.scores for fold in folds),
+                    error=errors[0] + f" (and {len(errors) - 1} more)" * (len(errors) > 1)
+                    if errors
+                    else "",
+                )
+            )
+        return pd.concat(tables, names=["model", "cause"])
+
+    def differences(self, metric: str = "integrated_brier", level: float = 0.95) -> pd.DataFrame:
+        """Each model's score less each other's, paired by fold.
+
+        Folds share training rows, so a plain paired t interval is too narrow. This is Nadeau and
+        Bengio's corrected one: the variance over J folds is multiplied by 1/J + n_test/n_train.
+
+        Parameters
+        ----------
+        metric : {"integrated_brier", "brier", "ipa", "auc", "concordance"}
+        level : float, default=0.95
+
+        Returns
+        -------
+        DataFrame indexed by (model, versus, cause)
+            With ``difference``, ``se``, ``lower``, ``upper``, ``p``, and the ``folds`` that count.
+        """
+        check_choice("metric", metric, _METRICS)
+        tail, tables = 0.5 + check_number("level", level, 0.0, 1.0, strict=True) / 2, {}
+        for model, versus in combinations(self._results, 2):
+            gap = self._by_fold(model, metric) - self._by_fold(versus, metric)
+            mean, count = gap.mean(), gap.count()
+            se = np.sqrt(gap.var() * (1.0 / count + self._overlap))
+            half = stdtrit(count - 1, tail) * se
+            table = {"difference": mean, "se": se, "lower": mean - half, "upper": mean + half}
+            table |= {"p": 2.0 * stdtr(count - 1, -(mean / se).abs()), "folds": count}
+            tables[model, versus] = pd.DataFrame(table).set_axis(self._causes)
+        return pd.concat(tables, names=["model", "versus", "cause"])
+
+    def plot(self, metric: str = "brier", *, cause: Any = None, ax: Any = None) -> ScoreDisplay:
+        """Draw "brier", "ipa" or "auc" over time, for one cause or for all of them."""
+        check_choice("metric", metric, SCORE_LABELS)
+        shown = range(len(self._causes)) if cause is None else [find(cause, self._causes, "cause")]
+        curves = []
+        for colour, (model, folds) in enumerate(self._results.items()):
+            done = [fold.scores[metric] for fold in folds if fold.scores]
+            failed = f" (failed on {len(folds) - len(done)} folds)" * (len(done) < len(folds))
+            for dashes, k in enumerate(shown):
+                mean = pd.DataFrame(
+                    [scores[k] for scores in done], columns=range(len(self.times))
+                ).mean()
+                label = f"{model}{failed}" + f", cause {self._causes[k]}" * (len(shown) > 1)
+                style = -1 if model == REFERENCE else colour
+                curves.append(
+                    Curve(label, self.times, mean.to_numpy(float), colour=style, dashes=dashes)
+                )
+        return ScoreDisplay(curves, "Time", f"Cross-validated {SCORE_LABELS[metric]}").plot(ax)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html(float_format="{:.4f}".format)

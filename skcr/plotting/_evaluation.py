@@ -1,0 +1,186 @@
+"""Plots that set predictions against data."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from skcr._common import check_choice
+from skcr.inference._g_formula import mean_risks
+from skcr.metrics._brier import accuracy, brier, null_brier
+from skcr.metrics._calibration import calibration
+from skcr.metrics._inputs import Scored, read_scored
+from skcr.metrics._ranking import auc
+from skcr.metrics._scorers import competing_risks, scored_by_cause
+from skcr.nonparametric._life_table import life_table
+from skcr.plotting._curves import Curve, CurveDisplay
+from skcr.plotting._subjects import has_steps, plot_times, shown_causes
+from skcr.targets._read import read_events, weighted_rows
+from skcr.targets._vectors import as_time, as_times, thin
+
+SCORE_LABELS = {"brier": "Brier score", "ipa": "index of prediction accuracy", "auc": "AUC"}
+_SCORES = {"brier": brier, "ipa": lambda s: accuracy(brier(s), null_brier(s)), "auc": auc}
+
+
+class FitDisplay(CurveDisplay):
+    """A model's mean predicted incidence, against the Aalen–Johansen estimate.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> X, y = skcr.datasets.load_melanoma(return_X_y=True)
+    >>> len(FitDisplay.from_estimator(skcr.GompertzCIF().fit(X, y), X, y).lines_)
+    4
+    """
+
+    @classmethod
+    def from_estimator(
+        cls,
+        model: Any,
+        X: Any,
+        y: Any,
+        *,
+        times: Any = None,
+        cause: Any = None,
+        sample_weight: Any = None,
+        name: str = "model",
+        cause_names: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the mean over the rows of `X` beside the estimate from `y`.
+
+        `name` is the model's in the legend. See `IncidenceDisplay` for the other arguments.
+        """
+        estimator, seen = competing_risks(model, X)
+        given = read_events(y, sample_weight)
+        estimator._rows(seen, len(given))
+        grid = plot_times(estimator, times)
+        mean = mean_risks(model, X, grid, estimator.causes_, None if X is None else given.weight)
+        table = life_table(weighted_rows(given).with_causes(estimator.causes_))
+        end = min(grid[-1], table.times[-1])
+        steps = np.union1d(
+            [grid[0], end], thin(table.times[(table.times > grid[0]) & (table.times < end)], 2000)
+        )
+        observed, curves = table.incidence(steps), []
+        for k, label in shown_causes(estimator.causes_, cause, cause_names).items():
+            curves.append(
+                Curve(f"{label}: {name}", grid, mean[k], colour=k, steps=has_steps(estimator))
+            )
+            curves.append(
+                Curve(
+                    f"{label}: Aalen–Johansen", steps, observed[k], colour=k, dashes=2, steps=True
+                )
+            )
+        return cls(curves, "Time", "Cumulative incidence").plot(ax)
+
+
+class CalibrationDisplay(CurveDisplay):
+    """Observed against predicted risk, in groups of like predictions.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    >>> display = CalibrationDisplay.from_estimator(skcr.FineGray().fit(X, y), X, y, cause=2)
+    """
+
+    @classmethod
+    def _of(cls, scored: Scored, n_bins: int, strategy: str, name: str, ax: Any) -> Self:
+        observed, predicted = calibration(scored, n_bins, strategy)
+        line = np.array([0.0, min(1.0, 1.08 * np.nanmax([observed, predicted]))])
+        curves = [
+            Curve("", line, line, colour=-1, dashes=2),
+            Curve(name, predicted, observed, marker="o"),
+        ]
+        return cls(curves, f"Predicted risk by {scored.times[0]:g}", "Observed risk").plot(ax)
+
+    @classmethod
+    def from_estimator(
+        cls,
+        model: Any,
+        X: Any,
+        y: Any,
+        *,
+        cause: Any = None,
+        horizon: Any = None,
+        n_bins: int = 10,
+        strategy: str = "quantile",
+        sample_weight: Any = None,
+        name: str = "",
+        ax: Any = None,
+    ) -> Self:
+        """Draw `calibration_curve` for a fitted model, by default at its own cause and horizon."""
+        estimator, X = competing_risks(model, X)
+        rows, weights = estimator._scored(X, y, sample_weight)
+        times = np.array([estimator._horizon() if horizon is None else as_time(horizon, "horizon")])
+        weights.check(times, "horizon")
+        cause = estimator.causes_[estimator._cause_position()] if cause is None else cause
+        (scored,) = scored_by_cause(
+            estimator, rows, weights, times, estimator._scored_causes(weights.events, cause)
+        )
+        return cls._of(scored, n_bins, strategy, name, ax)
+
+    @classmethod
+    def from_predictions(
+        cls,
+        y: Any,
+        risk: Any,
+        *,
+        cause: Any,
+        horizon: Any,
+        n_bins: int = 10,
+        strategy: str = "quantile",
+        sample_weight: Any = None,
+        name: str = "",
+        ax: Any = None,
+    ) -> Self:
+        """Draw `calibration_curve` for risks from anywhere, such as out-of-fold predictions."""
+        time = as_time(horizon, "horizon")
+        scored = read_scored(
+            y, risk, time, cause, None, None, sample_weight, probabilities=True, name="horizon"
+        )
+        return cls._of(scored, n_bins, strategy, name, ax)
+
+
+class ScoreDisplay(CurveDisplay):
+    """A score over time. ``compare_models(...).plot()`` makes one too.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    >>> display = ScoreDisplay.from_estimator(skcr.FineGray().fit(X, y), X, y, metric="auc")
+    """
+
+    _from_zero = False
+
+    @classmethod
+    def from_estimator(
+        cls,
+        model: Any,
+        X: Any,
+        y: Any,
+        *,
+        metric: str = "brier",
+        times: Any = None,
+        cause: Any = None,
+        sample_weight: Any = None,
+        name: str = "",
+        cause_names: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw a fitted model's "brier", "ipa" or "auc" on `X` and `y`, at the times of `score`."""
+        check_choice("metric", metric, SCORE_LABELS)
+        estimator, X = competing_risks(model, X)
+        rows, weights = estimator._scored(X, y, sample_weight)
+        grid = estimator._score_times(weights) if times is None else as_times(times)
+        weights.check(grid)
+        shown = shown_causes(estimator.causes_, cause, cause_names)
+        scored = scored_by_cause(
+            estimator, rows, weights, grid, list(estimator.causes_[list(shown)])
+        )
+        curves = [
+            Curve(", ".join(filter(None, (name, label))), grid, _SCORES[metric](each), colour=k)
+            for (k, label), each in zip(shown.items(), scored, strict=True)
+        ]
+        label = SCORE_LABELS[metric]
+        return cls(curves, "Time", label[0].upper() + label[1:]).plot(ax)

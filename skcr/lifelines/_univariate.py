@@ -1,0 +1,172 @@
+"""The margins as lifelines' univariate parametric fitters."""
+
+from typing import Any, ClassVar
+
+import autograd.numpy as anp
+import numpy as np
+import pandas as pd
+from lifelines.fitters import ParametricUnivariateFitter
+from lifelines.utils import CensoringType
+
+from skcr._common import Array
+from skcr.base._storage import Stored
+from skcr.distributions._margin import Rates
+from skcr.lifelines import _formulas
+from skcr.lifelines._fitting import RANGES, core_fit, finish, survival_levels, time_at
+
+
+class _Univariate(Stored, ParametricUnivariateFitter):
+    """Its parameters are the core's terms, in their order: `(rho)` is `rho_`."""
+
+    _formula: ClassVar[Any]
+    _settings: ClassVar[dict[str, str]]
+    _fitted_parameter_names: ClassVar[list[str]]
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self._bounds: list[Any] = [(None, None)] * len(self._fitted_parameter_names)
+        super().__init__(*args, **kwargs)
+
+    def _terms(self) -> list[str]:
+        return [f"({name[:-1]})" for name in self._fitted_parameter_names]
+
+    def _rates(self, params: Any, log_t: Any) -> Rates:
+        terms = (params[position] for position in range(len(self._fitted_parameter_names)))
+        return _formulas.rates_at(type(self)._formula, log_t, *terms)
+
+    def _cumulative_hazard(self, params: Any, times: Any) -> Any:
+        return self._rates(params, _formulas.logs_of(times)).cumulative
+
+    def _survival_function(self, params: Any, times: Any) -> Any:
+        return _formulas.survival(self._cumulative_hazard(params, times), times)
+
+    def _log_hazard(self, params: Any, times: Any) -> Any:
+        return self._rates(params, _formulas.logs_of(times)).log_hazard
+
+    def _hazard(self, params: Any, times: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return anp.exp(self._log_hazard(params, times))
+
+    def _density(self, params: Any, times: Any) -> Any:
+        cumulative, log_hazard = self._rates(params, _formulas.logs_of(times))
+        with np.errstate(over="ignore"):
+            return anp.exp(log_hazard - cumulative)
+
+    def _log_1m_sf(self, params: Any, times: Any) -> Any:
+        return anp.log(-anp.expm1(-self._cumulative_hazard(params, times)))
+
+    def _create_initial_point(self, Ts: Any, E: Any, entry: Any, weights: Any) -> Array:
+        self._core = core_fit(self._settings, None, Ts, E, entry, weights)
+        self._compare_to_values = self._core._estimates.null
+        return self._core._estimates.value
+
+    def _fit_model(
+        self,
+        Ts: Any,
+        E: Any,
+        entry: Any,
+        weights: Any,
+        fit_options: Any,
+        show_progress: bool = True,
+    ) -> tuple[Array, float, Array]:
+        core, terms = self.__dict__.pop("_core"), self._terms()
+        start, self._reference = core._estimates.value, core.horizon_
+        ranges = np.array([RANGES.get(term, (-np.inf, np.inf)) for term in terms]).T
+        starts = [start, np.asarray(self._initial_values, dtype=np.float64)]
+        if fit_options:
+            # These are options of SciPy's optimiser, so lifelines' own fit takes them.
+            self._bounds = [tuple(None if np.isinf(b) else b for b in pair) for pair in ranges.T]
+            starts[1] = super()._fit_model(Ts, E, entry, weights, fit_options, show_progress)[0]
+        kind = CensoringType.str_censoring_type(self)
+        loss = getattr(self, f"_negative_log_likelihood_{kind}_censoring")
+        starts = starts[:1] if np.array_equal(starts[0], starts[1]) else starts
+        if kind == "right" and len(starts) == 1:
+            found = start, core.log_likelihood_, core._estimates.covariance
+        else:
+            unit = np.where(np.array(terms) == "(rho)", 1.0 / self._reference, 1.0)
+            found = finish(
+                lambda x: loss(x, Ts, E, entry, weights), starts, unit, ranges, weights.sum()
+            )
+        self._covariance = found[2]
+        if show_progress:
+            print(f"log-likelihood: {found[1]:.4f}")
+        # lifelines inverts this, and `_fit` then puts the real covariance in its place.
+        return found[0], found[1], np.eye(len(terms))
+
+    def _fit(self, *args: Any, **kwargs: Any) -> Any:
+        super()._fit(*args, **kwargs)
+        # The bands take a parameter without a standard error as known.
+        self.variance_matrix_.iloc[:, :] = np.nan_to_num(self._covariance)
+        self._hessian_ = np.linalg.pinv(self.variance_matrix_.to_numpy())
+        return self
+
+    def _compute_standard_errors(self) -> pd.DataFrame:
+        se = np.sqrt(np.diag(self._covariance))
+        return pd.DataFrame([se], index=["se"], columns=self._fitted_parameter_names)
+
+    def _time_at(self, levels: Array) -> Array:
+        fitted = self._fitted_parameters_
+        return time_at(
+            lambda _, log_t: self._rates(fitted, log_t).cumulative, levels, self._reference
+        )
+
+    def percentile(self, p: Any) -> Any:
+        """The time at which survival falls to `p`; inf if the cured fraction is at least `p`."""
+        times = self._time_at(survival_levels(p))
+        return float(times[0]) if np.ndim(p) == 0 else times
+
+    @property
+    def conditional_time_to_event_(self) -> pd.DataFrame:
+        """The median time still to go, at each time of the timeline; inf where there is none."""
+        so_far = self._cumulative_hazard(self._fitted_parameters_, self.timeline)
+        name = f"{self.label} - Conditional median duration remaining to event"
+        return pd.DataFrame(
+            {name: self._time_at(so_far + np.log(2.0)) - self.timeline}, self.timeline
+        )
+
+
+class GompertzFitter(_Univariate):
+    """The Gompertz distribution, H(t) = κ (exp(ρt) − 1) / ρ, with a cured fraction if ρ < 0.
+
+    Its parameters are ``log_kappa_`` and ``rho_``.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> y = skcr.datasets.load_melanoma().target
+    >>> GompertzFitter().fit(y["time"], y["event"] == 1).median_survival_time_
+    inf
+    """
+
+    _formula, _settings = _formulas.gompertz, {"baseline": "gompertz"}
+    _fitted_parameter_names: ClassVar = ["log_kappa_", "rho_"]
+
+
+class Gompertz3Fitter(_Univariate):
+    """The Gompertz family whose hazard can peak: h(t) = κ exp(ρt − η exp(ρt)).
+
+    Its parameters are ``log_kappa_``, ``rho_`` and ``eta_``.
+    """
+
+    _formula, _settings = _formulas.gompertz3, {"baseline": "gompertz3"}
+    _fitted_parameter_names: ClassVar = ["log_kappa_", "rho_", "eta_"]
+
+
+class Gompertz4Fitter(_Univariate):
+    """The four-parameter family H(t) = θ² ((1 + G(t)/θ)^α − 1) / α, with G the Gompertz H.
+
+    Its parameters are ``log_kappa_``, ``rho_``, ``alpha_`` and ``log_theta_``. The maximum is often
+    on a ridge, and those that run off along it have NaN as their standard error.
+    """
+
+    _formula, _settings = _formulas.gompertz4, {"baseline": "gompertz4"}
+    _fitted_parameter_names: ClassVar = ["log_kappa_", "rho_", "alpha_", "log_theta_"]
+
+
+class OddsRateFitter(_Univariate):
+    """S(t) = (1 + c (t/λ)^φ)^(−1/c), which is Weibull at c = 0 and log-logistic at c = 1.
+
+    Its parameters are ``log_scale_``, ``shape_`` and ``link_``.
+    """
+
+    _formula, _settings = _formulas.weibull, {"baseline": "weibull", "link": "estimate"}
+    _fitted_parameter_names: ClassVar = ["log_scale_", "shape_", "link_"]

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import lsq_linear, rosen, rosen_der, rosen_hess
+from sklearn.linear_model import ElasticNet
+
+import skcr
+from skcr.fitting._newton import Evaluation, Space, minimise
+from tests.helpers import PARAMETRIC, each, first_events, make, problem, target
+
+
+def squares(seed, n=60, p=12):
+    random = np.random.default_rng(seed)
+    A = random.normal(size=(n, p)) + random.normal(size=(n, 1))
+    b = A @ random.normal(size=p) + random.normal(size=n)
+
+    def loss(x, derivatives):
+        error = A @ x - b
+        return Evaluation(error @ error / (2 * n), A.T @ error / n, A.T @ A / n)
+
+    return A, b, loss
+
+
+def solve(loss, start, space, max_iter=100):
+    with np.errstate(all="ignore"):
+        return minimise(loss, start, space, tol=1e-8, max_iter=max_iter)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("l1_ratio", [0.3, 1.0])
+def test_the_elastic_net_is_that_of_scikit_learn(seed, l1_ratio):
+    A, b, loss = squares(seed)
+    found = solve(loss, np.zeros(12), Space.of(np.ones(12, bool), np.ones(12), 0.4, l1_ratio))
+    expected = ElasticNet(0.4, l1_ratio=l1_ratio, fit_intercept=False, tol=1e-14, max_iter=10**5)
+    assert_allclose(found.x, expected.fit(A, b).coef_, atol=1e-8)
+    assert ((found.x == 0) == (expected.coef_ == 0)).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_bounds_are_met_exactly_and_agree_with_scipy(seed):
+    A, b, loss = squares(seed)
+    space = Space(
+        np.ones(12, bool), np.full(12, -0.3), np.full(12, 0.7), np.zeros(12), np.zeros(12)
+    )
+    found, expected = solve(loss, np.zeros(12), space), lsq_linear(A, b, (-0.3, 0.7), "bvls")
+    assert_allclose(found.x, expected.x, atol=1e-9)
+    assert (space.pinned(found.x) == (expected.active_mask != 0)).all()
+
+
+def test_a_curved_valley_is_followed_and_an_early_stop_is_reported():
+    def loss(x, derivatives):
+        return Evaluation(rosen(x), rosen_der(x), rosen_hess(x))
+
+    space, start = Space.of(np.ones(3, bool), np.zeros(3), 0.0, 0.0), np.array([-1.2, 1.0, 0.5])
+    found = solve(loss, start, space)
+    assert_allclose(found.x, 1, atol=1e-8)
+    assert not found.failure
+    assert "max_iter" in solve(loss, start, space, max_iter=3).failure
+
+
+@each(PARAMETRIC)
+def test_the_assembled_derivatives_are_those_of_the_summed_rows(cls):
+    X, y = problem(cls, 60)
+    if cls in (skcr.GompertzCIF, skcr.ClaytonJointCR):
+        y = target(cls, y["time"], y["event"], entry=y["time"] / 3)
+    model = make(cls, baseline="gompertz4", link="estimate")
+    with np.errstate(all="ignore"):
+        data = model._prepare(X, y, np.arange(60) % 3 + 1, None)
+        setup = model._set_up(data)
+        whole = model._likelihood(data.rows.design, data.target, model._whole(data.target))
+        x = setup.start + np.random.default_rng(0).uniform(0.05, 0.2, len(setup.start))
+
+        def at(x):
+            return whole.totals(whole.laws(x, setup.space.free), 0.1).loss(1.0)
+
+        pairs = [(at(x + step), at(x - step)) for step in 1e-5 * np.eye(len(x))]
+        here, scores = at(x), np.concatenate([s for _, s in whole.scores(x, setup.space.free, 0.1)])
+    assert_allclose(
+        here.gradient, [(a.value - b.value) / 2e-5 for a, b in pairs], rtol=1e-5, atol=1e-5
+    )
+    assert_allclose(
+        here.hessian, [(a.gradient - b.gradient) / 2e-5 for a, b in pairs], rtol=1e-5, atol=1e-4
+    )
+    assert_allclose(data.target.weight @ scores, -here.gradient, atol=1e-8)
+
+
+@each(PARAMETRIC)
+def test_a_search_on_a_subsample_ends_where_one_on_all_rows_does(cls):
+    X, y = problem(cls, 400)
+    rows = np.random.default_rng(0).permutation(np.repeat(np.arange(400), 10))
+    many, few = make(cls).fit(X.iloc[rows], y[rows]), make(cls).fit(X, y)
+    assert many.log_likelihood_ == pytest.approx(10 * few.log_likelihood_, abs=1e-5)
+
+
+def test_the_penalty_is_on_standardised_columns_and_the_mean_log_likelihood():
+    X, time, event = first_events()
+    y, alpha = target(None, time, event), 0.05
+    model = skcr.GompertzCIF(alpha=alpha, constrained=False).fit(X, y)
+    # At the optimum, the slope of the mean log-likelihood balances that of the ridge.
+    for name, column in zip(X, model.coef_.T, strict=True):
+        slot = model._layout.linear_slots[0, 1 + X.columns.get_loc(name)]
+        values = []
+        for step in (1e-5, -2e-5, 1e-5):
+            model._fitted.x[slot] += step
+            values.append(model.log_likelihood(X, y).mean())
+        slope = (values[0] - values[1]) / 2e-5
+        assert slope == pytest.approx(alpha * column[0] * X[name].std(ddof=0), abs=1e-7)

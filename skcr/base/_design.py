@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcr._common import Array, listing, refuse_rows
+from skcr._common import Array, blocks, listing, refuse_rows
 from skcr.base._storage import record
 from skcr.base._tables import (
     check_finite,
@@ -18,7 +18,7 @@ from skcr.base._tables import (
     numbers,
 )
 from skcr.fitting._partial import weighted_gram
-from skcr.fitting._risk_sets import bin_sums
+from skcr.fitting._risk_sets import bin_sums, take_rows
 
 MAX_COEFFICIENTS = 10_000
 # The share of a column's variance that the earlier columns must leave unexplained.
@@ -37,7 +37,7 @@ class Rows:
         return len(self.stratum)
 
     def take(self, rows: Any) -> "Rows":
-        return Rows(self.design[rows], self.stratum[rows])
+        return Rows(take_rows(self.design, rows), self.stratum[rows])
 
 
 def check_size(n_coefficients: int) -> None:
@@ -124,15 +124,22 @@ class Columns:
             place += coded.shape[1]
         return design, strata
 
-    def learn(self, design: Array, strata: Array, weight: Array) -> tuple[Rows, Array]:
-        """Fix the strata, centres and scales from the training rows. Also returns correlations."""
-        stratum = np.zeros(len(weight), dtype=np.intp)
-        if self.strata:
-            stratum = _combinations(strata)
-            self.seen = strata[np.unique(stratum, return_index=True)[1]]
+    def learn_strata(self, strata: Array) -> Array:
+        """Fix the strata from the training rows' values, and return each row's."""
+        if not self.strata:
+            return np.zeros(len(strata), dtype=np.intp)
+        stratum = _combinations(strata)
+        self.seen = strata[np.unique(stratum, return_index=True)[1]]
+        return stratum
+
+    def learn(self, centred: Array, weight: Array, standardise: bool) -> Array:
+        """Centre and scale the training design in place, and return its correlations."""
+        if not standardise:
+            self.center, self.scale = np.zeros(centred.shape[1]), np.ones(centred.shape[1])
+            return np.empty((0, 0))
         share = weight / weight.sum()
-        self.center = share @ design
-        centred = np.subtract(design, self.center, order="C")
+        self.center = share @ centred
+        centred -= self.center
         gram = weighted_gram(centred, share)
         if not np.isfinite(gram).all():
             name = self.design_names()[int(np.argmin(np.isfinite(np.diag(gram))))]
@@ -142,13 +149,8 @@ class Columns:
         spread = np.sqrt(np.maximum(np.diag(gram) - offset**2, 0.0))
         constant = spread <= 1e-13 * np.abs(self.center)
         self.scale = np.where(constant, np.inf, spread)
-        centred /= self.scale
-        return Rows(centred, stratum), gram / self.scale / self.scale[:, None]
-
-    def keep_units(self, design: Array) -> Array:
-        """Undo `learn`'s centring and scaling, for models that should see the values of `X`."""
-        self.center, self.scale = np.zeros(design.shape[1]), np.ones(design.shape[1])
-        return np.array(design, dtype=np.float64, order="C")
+        centred *= 1.0 / self.scale
+        return gram / self.scale / self.scale[:, None]
 
     def read(self, table: Any) -> Rows:
         """New subjects, coded as the training rows were."""
@@ -164,8 +166,9 @@ class Columns:
                 remedy = f"That one is {first}. Only strata with training rows have a baseline."
                 refuse_rows(stratum < 0, "X", "has an unseen stratum", remedy)
         # Far beyond any data, but small enough for sums and products to stay finite.
-        scaled = np.subtract(design, self.center, order="C")
-        scaled /= self.scale
+        scaled = by_column(design)
+        scaled -= self.center
+        scaled *= 1.0 / self.scale
         return Rows(np.clip(scaled, -1e30, 1e30, out=scaled), stratum)
 
     def stratum_name(self, values: Array) -> str:
@@ -190,6 +193,14 @@ class Columns:
         return idle
 
 
+def by_column(design: Array) -> Array:
+    """A float copy with each column contiguous, which is how all the sums run."""
+    out = np.empty(design.shape, order="F")
+    for rows in blocks(len(out), design.shape[1] * design.flags.c_contiguous):
+        out[rows] = design[rows]
+    return out
+
+
 def _combinations(values: Array) -> Array:
     """Number the distinct rows of a matrix in sorted order."""
     codes = np.zeros(len(values), dtype=np.intp)
@@ -203,7 +214,7 @@ def within_groups(design: Array, weight: Array, group: Array) -> Array:
     """The covariance of the columns about their groups' means, per unit of weight."""
     size = int(group.max()) + 1
     means = bin_sums(group, size, weight, design) / bin_sums(group, size, weight)[:, None]
-    return weighted_gram(design - means[group], weight / weight.sum())
+    return weighted_gram(design - take_rows(means, group), weight / weight.sum())
 
 
 def aliased(gram: Array, used: Array, penalised: bool) -> Array:

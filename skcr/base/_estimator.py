@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcr._common import Array, blocks, check_choice, check_lengths, listing
-from skcr.base._design import Columns, Rows
+from skcr.base._design import Columns, Rows, by_column
 from skcr.base._estimates import Estimates, no_estimates, normal_quantile
 from skcr.base._storage import Stored
 from skcr.base._tables import as_table
@@ -147,15 +147,15 @@ class Estimator(Stored, RegressorMixin, BaseEstimator, metaclass=ABCMeta):
             groups = None if groups is None else pd.factorize(groups[kept])[0]
         if groups is not None and not groups.any():
             raise ValueError("cluster has a single value. Give each independent unit its own.")
-        rows, correlation = self._columns.learn(design, strata, target.weight)
-        if not self._standardises:
-            rows = Rows(self._columns.keep_units(design), rows.stratum)
+        design, stratum = by_column(design), self._columns.learn_strata(strata)
+        correlation = self._columns.learn(design, target.weight, self._standardises)
         survey = bool(getattr(self, "robust", False)) or groups is not None
         self.times_ = target.default_times()
         self._median_time = float(target.event_quantile(0.5))
         self.horizon_ = self._horizon()
         self._estimates, self.converged_ = no_estimates(), True
-        return Training(rows, target, Sampling(target.weight, survey, groups), correlation, kept)
+        sampling = Sampling(target.weight, survey, groups)
+        return Training(Rows(design, stratum), target, sampling, correlation, kept)
 
     def _horizon(self) -> float:
         return self._median_time if self.horizon is None else as_time(self.horizon, "horizon")

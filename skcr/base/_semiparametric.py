@@ -1,5 +1,6 @@
 """What Cox and Fine–Gray share: fitting partial likelihoods, and residuals."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,11 @@ from skcr.base._steps import Cohort, StepModel, Steps, gather
 from skcr.fitting._covariance import Sampling, curvature
 from skcr.fitting._newton import Solution, Space, minimise
 from skcr.fitting._partial import PartialFit, PartialLoss
+from skcr.fitting._secant import Secant
 from skcr.targets._read import require_events
+
+# Entries of the design from which steps without the exact Hessian pay.
+_LARGE = 50_000
 
 
 class Semiparametric(Regression, StepModel):
@@ -34,14 +39,21 @@ class Semiparametric(Regression, StepModel):
         check_choice("ties", self.ties, ("efron", "breslow"))
         self._efron = self.ties == "efron"
 
-    def _solve(self, loss: PartialLoss, space: Space) -> Solution:
-        start = np.zeros(len(space.free))
-        return minimise(loss, start, space, tol=self.tol, max_iter=self.max_iter)
+    def _solve(self, loss: PartialLoss, space: Space, data: Training) -> Solution:
+        start, steps = np.zeros(len(space.free)), 0
+        if data.rows.design.size > _LARGE:
+            secant = Secant(loss.first_order, loss.guess(data.correlation, len(start)))
+            near = minimise(
+                secant, start, space, tol=self.tol / 2, max_iter=min(self.max_iter // 2, 20)
+            )
+            start, steps = near.x, near.n_iter
+        found = minimise(loss, start, space, tol=self.tol, max_iter=self.max_iter - steps)
+        return replace(found, n_iter=steps + found.n_iter)
 
     def _set_up(self, data: Training) -> tuple[Usage, Space]:
         present, n_columns = data.target.present(), data.rows.design.shape[1]
         check_size(len(present) * n_columns)
-        self._cohort = Cohort.of(data.rows, data.target, data.sampling, data.kept)
+        self._cohort = Cohort.of(data)
         self._start(data)
         usage = self._usage(data, list(self.causes_), ~present)
         self._slots, free = self._arrange(usage, present)
@@ -58,7 +70,7 @@ class Semiparametric(Regression, StepModel):
         for group in [models] if shared else [[model] for model in models]:
             own = np.isin(np.arange(size), np.concatenate([model.slots for model in group]))
             loss = PartialLoss(group)
-            solutions.append((own, self._solve(loss, space.only(own))))
+            solutions.append((own, self._solve(loss, space.only(own), data)))
             fits += loss.fits(solutions[-1][1].x)
         solution = merge_solutions(solutions, np.zeros(size))
         self._coefficients = x = solution.x
@@ -93,16 +105,15 @@ class Semiparametric(Regression, StepModel):
         self._times(None)
         given, known = self._events(y, sample_weight), self._cohort
         rows, events = self._rows(X, len(given)), given.with_causes(self.causes_)
-        if len(given) == known.n_given:
-            own = events.take(known.position)
+        if len(given) == len(known.kept):
+            own = events.take(known.kept)
             same = np.array_equal(own.row_hash, known.events.row_hash)
-            same &= np.allclose(rows.design[known.position], known.rows.design)
+            same &= np.allclose(rows.design[known.kept], known.rows.design)
             if same and (sample_weight is None or np.array_equal(own.weight, known.events.weight)):
                 return known
         kept = given.weight > 0
         events = require_events(events.take(kept))
-        sampling = Sampling(events.weight, known.sampling.survey)
-        return Cohort.of(rows.take(kept), events, sampling, kept)
+        return Cohort(rows.take(kept), events, Sampling(events.weight, known.sampling.survey), kept)
 
     def residuals(
         self, X: Any, y: Any, kind: str = "martingale", sample_weight: Any = None
@@ -129,10 +140,10 @@ class Semiparametric(Regression, StepModel):
         with np.errstate(all="ignore"):
             fits = self._fits(cohort)
             if kind == "martingale":
-                out = np.zeros((cohort.n_given, len(self.causes_)))
+                out = np.zeros((len(cohort.kept), len(self.causes_)))
                 for fit in fits:
                     for number, layer in enumerate(fit.model.layers):
-                        out[cohort.position, layer.cause] = fit.martingale(number)
+                        out[cohort.kept, layer.cause] = fit.martingale(number)
                 return out
             residual = PartialFit.schoenfeld if kind == "schoenfeld" else PartialFit.scores
             values = gather(fits, len(self._coefficients), residual)
@@ -140,7 +151,7 @@ class Semiparametric(Regression, StepModel):
         if kind == "dfbeta":
             values = (values * cohort.events.weight[:, None]) @ self._fitted.inverse_information
             units = 1.0 / columns.scale
-        out = np.zeros((cohort.n_given, *self.coef_.shape))
-        cells = np.ix_(cohort.position, np.arange(len(self.causes_)), columns.in_design())
+        out = np.zeros((len(cohort.kept), *self.coef_.shape))
+        cells = np.ix_(cohort.kept, np.arange(len(self.causes_)), columns.in_design())
         out[cells] = values[:, self._slots[:, : len(units)]] * units
         return out

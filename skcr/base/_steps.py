@@ -1,4 +1,4 @@
-"""What Aalen–Johansen, Cox and Fine–Gray share: sorted rows and step-function hazards."""
+"""What Aalen–Johansen, Cox and Fine–Gray share: their rows, and step-function hazards."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -8,11 +8,12 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.base._design import Rows
+from skcr.base._estimator import Training
 from skcr.base._risks import Predictor, RiskModel
 from skcr.base._storage import record
 from skcr.fitting._covariance import Sampling
 from skcr.fitting._partial import PartialFit, PartialLikelihood
-from skcr.fitting._risk_sets import Timeline
+from skcr.fitting._risk_sets import Timeline, count_until
 from skcr.targets._records import Events
 from skcr.targets._vectors import steps_by
 
@@ -20,25 +21,20 @@ from skcr.targets._vectors import steps_by
 @record("cohort")
 @dataclass(frozen=True)
 class Cohort:
-    """Rows sorted by stratum and time. `position` is each one's among the `n_given` passed in."""
+    """Rows that have weight. `kept` marks them among those that were given."""
 
     rows: Rows
     events: Events
     sampling: Sampling
-    position: Array
-    n_given: int
+    kept: Array
 
     @classmethod
-    def of(cls, rows: Rows, events: Events, sampling: Sampling, kept: Array) -> "Cohort":
-        order = np.argsort(rows.stratum * len(events.clock.times) + events.clock.exit)
-        rows = Rows(rows.design.take(order, axis=0), rows.stratum[order])
-        return cls(
-            rows, events.take(order), sampling.take(order), np.flatnonzero(kept)[order], len(kept)
-        )
+    def of(cls, data: Training) -> "Cohort":
+        return cls(data.rows, data.target, data.sampling, data.kept)
 
     def timeline(self, exit: Array | None = None) -> Timeline:
         clock = self.events.clock
-        offset = self.rows.stratum * len(clock.times)
+        offset = self.rows.stratum * len(clock.times) if self.rows.stratum.any() else 0
         enter = None if clock.enter is None else offset + clock.enter
         return Timeline(offset + (clock.exit if exit is None else exit), enter, len(clock.times))
 
@@ -60,7 +56,7 @@ class Steps:
         jumps = np.zeros((len(events.labels), len(keys)))
         for fit in fits:
             for layer in fit.model.layers:
-                jumps[layer.cause, np.searchsorted(keys, fit.sets.keys)] = fit.jumps
+                jumps[layer.cause, count_until(keys, fit.sets.keys, timeline.span) - 1] = fit.jumps
         starts = np.searchsorted(keys // timeline.span, np.arange(cohort.rows.stratum.max() + 2))
         return cls(events.clock.times[keys % timeline.span], keys, starts, jumps)
 
@@ -149,13 +145,12 @@ class StepModel(RiskModel):
 
 
 def gather(
-    fits: list[PartialFit], size: int, residual: Callable[[PartialFit, int], Array]
+    fits: list[PartialFit], size: int, residual: Callable[[PartialFit, int], Iterator[Array]]
 ) -> Array:
     """Add up a residual of every layer, by slot: shape (rows, `size`)."""
-    total = np.zeros((len(fits[0].model.design), size))
+    total = np.zeros((len(fits[0].model.design), size), order="F")
     for fit in fits:
-        slots = fit.model.slots
-        run = len(slots) and slots[-1] - slots[0] + 1 == len(slots)
         for layer in range(len(fit.model.layers)):
-            total[:, slice(slots[0], slots[-1] + 1) if run else slots] += residual(fit, layer)
+            for slot, column in zip(fit.model.slots, residual(fit, layer), strict=True):
+                total[:, slot] += column
     return total

@@ -1,5 +1,6 @@
 """The nonparametric estimate of cumulative incidence."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ class AalenJohansen(HazardModel):
 
     def _fit(self, data: Training) -> None:
         rows = Rows(np.empty((len(data.rows), 0)), data.rows.stratum)
-        self._cohort = Cohort.of(rows, data.target, data.sampling, data.kept)
+        self._cohort = Cohort.of(replace(data, rows=rows))
         self._coefficients, self._slots = (
             np.empty(0),
             np.empty((len(self.causes_), 0), dtype=np.intp),

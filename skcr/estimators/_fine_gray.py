@@ -1,6 +1,6 @@
 """Fine and Gray's regression on the subdistribution hazard of each cause."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from skcr.base._steps import Cohort, by_stratum, gather, own_times
 from skcr.fitting._newton import Space
 from skcr.fitting._partial import Layer, PartialFit, PartialLikelihood, PartialLoss
 from skcr.fitting._risk_sets import RiskSets
-from skcr.fitting._subdistribution import Carried, Observation, cox_carry
+from skcr.fitting._subdistribution import Carried, Influence, Observation, cox_carry
 from skcr.targets._vectors import steps_by
 
 
@@ -109,7 +109,9 @@ class FineGray(Semiparametric):
             gram = within_groups(rows.design, events.weight, rows.stratum)
             free = ~aliased(gram, everything, self.alpha > 0)
             loss = PartialLoss([_censoring_model(self._cohort)])
-            solution = self._solve(loss, Space.of(free, everything, self.alpha, self.l1_ratio))
+            solution = self._solve(
+                loss, Space.of(free, everything, self.alpha, self.l1_ratio), data
+            )
             if solution.failure:
                 raise ValueError(
                     f"The Cox model of censoring did not converge: {solution.failure}. "
@@ -141,24 +143,31 @@ class FineGray(Semiparametric):
             )
         return models
 
-    def _through_censoring(self, cohort: Cohort, fit: PartialFit, terms: list[Any]) -> Any:
-        """What estimating Kaplan–Meier's weights adds to each row's influence on `terms`.
+    def _through_censoring(self, cohort: Cohort, fit: PartialFit) -> Influence | None:
+        """What estimating Kaplan–Meier's weights adds to the rows' influence.
 
         Weights from a Cox model or for delayed entry are taken as known.
         """
         carry = fit.sets.pieces[-1]
-        late = cohort.events.delayed
-        if not isinstance(carry, Carried) or late or not carry.row_factor.any():
-            return 0.0
-        return carry.source.influence(carry, fit.sets.keys, terms)
+        if not isinstance(carry, Carried) or cohort.events.delayed:
+            return None
+        return carry.source.influence(carry, fit.sets.keys)
 
     def _row_scores(self, cohort: Cohort, fits: list[PartialFit]) -> Array:
-        def scores(fit: PartialFit, layer: int) -> Array:
-            weighted = fit.weighted[layer]
-            terms = [(-weighted, fit.model.design, fit.jumps), (weighted, None, fit.jump_slopes)]
-            out = fit.scores(layer)
-            out += self._through_censoring(cohort, fit, terms)
-            return out
+        def scores(fit: PartialFit, layer: int) -> Iterator[Array]:
+            through, risk = self._through_censoring(cohort, fit), fit.weighted[layer]
+            if through is None:
+                yield from fit.scores(layer)
+                return
+            # A carried row adds −risk · (x − mean) · jump to the score at each later event time.
+            risks, jumps = through.before(risk), through.after(fit.jumps)
+            for out, x, slope in zip(
+                fit.scores(layer), fit.model.design.T, fit.jump_slopes.T, strict=True
+            ):
+                out += through.of_rows(
+                    risks * through.after(slope) - through.before(risk * x) * jumps
+                )
+                yield out
 
         return gather(fits, len(self._coefficients), scores)
 
@@ -172,24 +181,25 @@ class FineGray(Semiparametric):
         fits, units = self._fits(cohort), cohort.sampling.units()
         coefficients = units @ self._coefficient_influence(fits)
         covariance = coefficients.T @ coefficients
+        censoring = [self._through_censoring(cohort, fit) for fit in fits]
 
         def moments(stratum: int, time: float) -> tuple[Array, Array]:
             """The covariance of (baselines, coefficients), and the slopes of one by the other."""
             influence, slopes = np.zeros((len(cohort.rows), n_causes)), np.zeros(self._slots.shape)
-            for fit in fits:
-                own, cause, by_time = (
-                    own_times(fit, stratum),
-                    fit.model.layers[0].cause,
-                    np.zeros(fit.sets.size),
+            for fit, through in zip(fits, censoring, strict=True):
+                cause, own = fit.model.layers[0].cause, own_times(fit, stratum)
+                own_clock = cohort.events.clock.times[fit.sets.keys[own] % fit.sets.span]
+                by_time = np.zeros(fit.sets.size)
+                by_time[own][: steps_by(own_clock, np.array(time))] = 1.0
+                influence[:, cause], slopes[cause] = (
+                    fit.jump_influence(by_time),
+                    -by_time @ fit.jump_slopes,
                 )
-                count = steps_by(
-                    cohort.events.clock.times[fit.sets.keys[own] % fit.sets.span], np.array(time)
-                )
-                by_time[own.start : own.start + count] = 1.0
-                terms = [(-fit.weighted[0], None, by_time * fit.jump_variance)]
-                influence[:, cause] = fit.jump_influence(by_time)
-                influence[:, cause : cause + 1] += self._through_censoring(cohort, fit, terms)
-                slopes[cause] = -by_time @ fit.jump_slopes
+                if through is not None:
+                    touched = through.before(fit.weighted[0]) * through.after(
+                        by_time * fit.jump_variance
+                    )
+                    influence[:, cause] -= through.of_rows(touched)
             baselines = units @ influence
             cross = baselines.T @ coefficients
             return np.block([[baselines.T @ baselines, cross], [cross.T, covariance]]), slopes

@@ -5,18 +5,19 @@ continued below a threshold by a quadratic, and the threshold shrinks tenfold un
 under it. Rows that take no such logarithm are kept inside by an augmented Lagrangian.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from skcr._common import Array
-from skcr.fitting._likelihood import Likelihood, row_gradients
+from skcr.fitting._likelihood import Block, Likelihood, row_gradients
 from skcr.fitting._newton import Evaluation, Solution, Space, minimise
 
 _FIRST_THRESHOLD, LAST_THRESHOLD = 0.1, 1e-12
 _FIRST_STIFFNESS = 100.0
 _ROUGH = 3e-3
 _MAX_STAGES = 30
+_NEAR, _MAX_RENEWALS = 0.01, 6
 
 
 @dataclass(frozen=True)
@@ -25,31 +26,28 @@ class Summit(Solution):
 
     threshold: float = _FIRST_THRESHOLD
     stiffness: float = _FIRST_STIFFNESS
-    multipliers: tuple[Array, ...] = ()
+    multipliers: Array = field(default_factory=lambda: np.empty(0))
     # Some row was still beyond the edge, so `value` is not that of the model.
     outside: bool = False
 
     @property
     def constrained(self) -> bool:
-        return any(block.any() for block in self.multipliers)
+        return bool(self.multipliers.any())
 
 
 class _Relaxed:
     """The loss with a continued logarithm, and with a penalty on bounded rows that are outside."""
 
     def __init__(self, likelihood: Likelihood, free: Array, after: Summit | None) -> None:
-        self.likelihood, self.free, self.bounded = likelihood, free, likelihood.edge_blocks[0]
+        self.likelihood, self.free = likelihood, free
         self.threshold, self.stiffness, self.tol = _FIRST_THRESHOLD, _FIRST_STIFFNESS, _ROUGH
-        self.multipliers = [np.zeros(len(block.rows)) for block in self.bounded]
+        self.multipliers = np.zeros(len(likelihood.weight))
         if after is not None:
-            self.threshold = max(after.threshold, 1e-3)
-            if list(map(len, after.multipliers)) == list(map(len, self.multipliers)):
-                self.multipliers, self.stiffness = (
-                    list(after.multipliers),
-                    min(after.stiffness, 1e4),
-                )
+            self.threshold = after.threshold
+            if len(after.multipliers) == len(self.multipliers):
+                self.multipliers, self.stiffness = after.multipliers, after.stiffness
         self.last: tuple[Array, Evaluation] | None = None
-        if likelihood.edge_blocks[2]:
+        if likelihood.edge is not None and likelihood.edge.entered is not None:
             self._guard_entry()
 
     def _guard_entry(self) -> None:
@@ -63,8 +61,8 @@ class _Relaxed:
         likelihood, edge = self.likelihood, self.likelihood.edge
         laws = likelihood.laws(x, self.free if derivatives else None)
         totals = likelihood.totals(laws, self.threshold)
-        slacks = self.slacks(x, 0, log=True)
-        for block, multiplier, slack in zip(self.bounded, self.multipliers, slacks, strict=False):
+        for block, slack in self.slacks(x, 0, log=True):
+            multiplier = self.multipliers[block.rows]
             pushed = multiplier > self.stiffness * slack
             if edge is not None and pushed.any():
                 near = block.take(pushed)
@@ -78,28 +76,26 @@ class _Relaxed:
             self.last = x, loss
         return loss
 
-    def slacks(self, x: Array, kind: int, log: bool = False) -> list[Array]:
+    def slacks(self, x: Array, kind: int, log: bool = False) -> list[tuple[Block, Array]]:
         edge, laws = self.likelihood.edge, self.likelihood.laws(x)
         if edge is None or not edge.applies(laws):
             return []
         slack = edge.log_slack if log else edge.slack
-        return [slack(b.laws(laws), **b.data) for b in self.likelihood.edge_blocks[kind]]
+        return [(b, slack(b.laws(laws), **b.data)) for b in self.likelihood.edge_blocks[kind]]
 
     def tighten(self, x: Array, accuracy: float) -> bool:
         """Move one stage toward the exact problem. False if `x` already solves that."""
-        edge, bounded = self.likelihood.edge, self.slacks(x, 0, log=True)
-        logged = self.slacks(x, 1) + self.slacks(x, 2)
+        edge, logged = self.likelihood.edge, self.slacks(x, 1) + self.slacks(x, 2)
         if edge is not None and edge.all_logged(self.likelihood.laws(x)):
             logged += self.slacks(x, 0)
-        lowest = min((float(slack.min()) for slack in logged), default=np.inf)
-        bounded = bounded or [np.full(len(block.rows), np.inf) for block in self.bounded]
-        pairs = list(zip(bounded, self.multipliers, strict=True))
-        error = max(
-            (np.abs(np.minimum(slack, old / self.stiffness)).max() for slack, old in pairs),
-            default=0.0,
-        )
+        lowest = min((float(slack.min()) for _, slack in logged), default=np.inf)
+        before, self.multipliers = self.multipliers, np.zeros(len(self.multipliers))
+        for block, slack in self.slacks(x, 0, log=True):
+            self.multipliers[block.rows] = np.maximum(
+                before[block.rows] - self.stiffness * slack, 0.0
+            )
+        error = float(np.abs(self.multipliers - before).max()) / self.stiffness
         shrink = lowest < self.threshold and (self.threshold > LAST_THRESHOLD or lowest < -accuracy)
-        self.multipliers = [np.maximum(old - self.stiffness * slack, 0.0) for slack, old in pairs]
         if not shrink and error <= accuracy:
             return False
         if shrink:
@@ -108,7 +104,7 @@ class _Relaxed:
             self.threshold = max(target, self.threshold / 100, LAST_THRESHOLD / 10)
         if error > accuracy:
             self.stiffness = min(10.0 * self.stiffness, 1e7 * len(self.likelihood.weight))
-        if self.likelihood.edge_blocks[2]:
+        if edge is not None and edge.entered is not None:
             self._guard_entry()
         # The next stage has to be solved finely enough to see what is left of the violation.
         force = np.sqrt(self.stiffness / self.likelihood.total_weight)
@@ -134,7 +130,7 @@ def climb(
     loss = _Relaxed(likelihood, space.free, after)
     x, n_iter, outside = start, 0, False
     accuracy = max(tol / 10, 1e-11)
-    stage_tol = tol if likelihood.edge is None else max(tol, _ROUGH)
+    stage_tol = tol if likelihood.edge is None or after is not None else max(tol, _ROUGH)
     for stage in range(_MAX_STAGES):
         solution = minimise(loss, x, space, tol=stage_tol, max_iter=max_iter - n_iter)
         x, n_iter, before = solution.x, n_iter + solution.n_iter, loss.multipliers
@@ -155,13 +151,57 @@ def climb(
         **vars(replace(solution, n_iter=n_iter)),
         threshold=loss.threshold,
         stiffness=loss.stiffness,
-        multipliers=tuple(loss.multipliers),
+        multipliers=loss.multipliers,
         outside=outside,
     )
     if summit.constrained and np.isfinite(summit.value):
         at = likelihood.totals(likelihood.laws(x, space.free), loss.threshold)
         plain = at.loss(likelihood.total_weight)
         summit = replace(summit, at=plain, value=plain.value + space.penalty(x))
+    return summit
+
+
+def eased(summit: Summit) -> Summit:
+    """A summit as the start of a climb that has some way to go."""
+    threshold, stiffness = max(summit.threshold, 1e-3), min(summit.stiffness, 1e4)
+    return replace(summit, threshold=threshold, stiffness=stiffness)
+
+
+def settle_edge(likelihood: Likelihood, rough: Summit, space: Space, max_iter: int) -> Summit:
+    """From the maximum on a subsample, a start for `climb` on all rows that is through its stages.
+
+    The stages take dozens of steps, but concern only the rows near the edge. So they are climbed on
+    those rows, with all the others summed up in one quadratic, which is renewed a few times.
+    """
+    n_rows, summit = len(likelihood.weight), eased(replace(rough, multipliers=np.empty(0)))
+    near, slack = np.zeros(n_rows, dtype=bool), np.full(n_rows, np.inf)
+    for round_ in range(_MAX_RENEWALS):
+        x, view = summit.x, _Relaxed(likelihood, space.free, None)
+        for block, own in view.slacks(x, 0) + view.slacks(x, 1):
+            slack[block.rows] = own
+        if not round_ and not slack.min() < summit.threshold:
+            break
+        near |= slack < _NEAR
+        rows, laws = np.flatnonzero(near), likelihood.laws(x, space.free)
+        part = likelihood.take(rows)
+        whole, own = (each.totals(laws, _NEAR).loss(1.0) for each in (likelihood, part))
+        part.rest = (
+            x,
+            Evaluation(
+                whole.value - own.value, whole.gradient - own.gradient, whole.hessian - own.hessian
+            ),
+        )
+        part.total_weight = likelihood.total_weight
+        after = replace(summit, multipliers=summit.multipliers[rows]) if round_ else summit
+        found = climb(part, x, space, tol=1e-8, max_iter=max_iter, after=after)
+        if found.failure:
+            return eased(summit)
+        multipliers = np.zeros(n_rows)
+        multipliers[rows] = found.multipliers
+        summit = replace(found, multipliers=multipliers, n_iter=summit.n_iter + 1)
+        if np.abs(summit.x - x).max() < 1e-3:
+            break
+        summit = replace(summit, stiffness=min(summit.stiffness, 10.0 * n_rows))
     return summit
 
 

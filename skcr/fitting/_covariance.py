@@ -9,6 +9,7 @@ from scipy.linalg import null_space
 
 from skcr._common import Array
 from skcr.fitting._newton import Solution, Space
+from skcr.fitting._partial import weighted_gram
 
 # Information per unit of weight, on the solver's scale, below which a direction is flat.
 _FLAT = 1e-9
@@ -67,17 +68,12 @@ class Sampling:
     def factor(self) -> Array:
         return self.weight if self.survey else np.sqrt(self.weight)
 
-    def take(self, rows: Array) -> "Sampling":
-        cluster = None if self.cluster is None else self.cluster[rows]
-        return Sampling(self.weight[rows], self.survey, cluster)
-
     def variance(self, pieces: Iterable[tuple[Array | slice, Array]]) -> Array:
         """Σ u uᵀ over independent units, from (rows, influences) pieces that hold each row once."""
         factor, total = self.factor(), 0.0
         if self.cluster is None:
             for rows, influence in pieces:
-                scaled = influence * factor[rows, None]
-                total = total + scaled.T @ scaled
+                total = total + weighted_gram(influence, factor[rows] ** 2)
             return np.asarray(total)
         sums = None
         for rows, influence in pieces:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from skcr.distributions._jet import Jet, Value, expm1, log, total, value_of
 from skcr.distributions._margin import log_time, remainder
 from skcr.fitting._layout import Laws, Layout
 from skcr.fitting._newton import Evaluation
+from skcr.fitting._risk_sets import take_rows
 
 # Rows in a block: the few dozen arrays of a row likelihood then stay in cache.
 _ROWS = 8192
@@ -95,7 +97,7 @@ def make_blocks(design: Array, weight: Array, rows: Array, data: dict[str, Array
     for part in blocks(len(index), budget=_ROWS):
         taken = index[part]
         columns = np.ones((1 + design.shape[1], len(taken)))
-        columns[1:] = design[taken].T
+        design.T.take(taken, axis=1, out=columns[1:], mode="clip")
         own = {name: column[..., taken] for name, column in data.items()}
         made.append(Block(taken, columns, None if unweighted else weight[taken], own))
     return made
@@ -135,6 +137,13 @@ class Totals:
                 else:
                     target[j] += sums[0] if i != j else 0.5 * sums[0]
 
+    def add_quadratic(self, step: Array, loss: Evaluation) -> None:
+        slope = loss.hessian @ step
+        self.value -= loss.value + float(step @ (loss.gradient + 0.5 * slope))
+        if len(self.gradient):
+            self.gradient -= loss.gradient + slope
+            self.half -= 0.5 * loss.hessian
+
     def loss(self, total_weight: float) -> Evaluation:
         """Minus the mean."""
         factor = -1.0 / total_weight
@@ -168,18 +177,25 @@ class Likelihood:
         self.layout, self.design, self.weight = layout, design, weight
         self.contributions, self.edge = contributions, edge
         self.total_weight = float(weight.sum())
+        # Further rows, as the second-order expansion of their sum about some parameters.
+        self.rest: tuple[Array, Evaluation] | None = None
         self.blocks = [
             (each, block)
             for each in contributions
             for block in make_blocks(design, weight, each.rows, each.data)
         ]
-        # The rows whose slack is looked at: the bounded, the logged and the entered ones.
-        self.edge_blocks: list[list[Block]] = [[], [], []]
-        if edge is not None:
-            self.edge_blocks[0] = make_blocks(design, weight, edge.bounded, edge.data)
-            self.edge_blocks[1] = make_blocks(design, weight, edge.logged, edge.data)
-            if edge.entered is not None:
-                self.edge_blocks[2] = make_blocks(design, weight, edge.entered, edge.entry_data)
+
+    @cached_property
+    def edge_blocks(self) -> list[list[Block]]:
+        """The rows whose slack is looked at: the bounded, the logged and the entered ones."""
+        edge = self.edge
+        if edge is None:
+            return [[], [], []]
+        kinds = (edge.bounded, edge.data), (edge.logged, edge.data), (edge.entered, edge.entry_data)
+        return [
+            [] if rows is None else make_blocks(self.design, self.weight, rows, data)
+            for rows, data in kinds
+        ]
 
     def take(self, rows: Array, weight: Array | None = None) -> "Likelihood":
         """The same model on some of the rows."""
@@ -201,7 +217,7 @@ class Likelihood:
                 entry_data=some(edge.entry_data),
             )
         weight = self.weight[rows] if weight is None else weight
-        return Likelihood(self.layout, self.design[rows], weight, contributions, edge)
+        return Likelihood(self.layout, take_rows(self.design, rows), weight, contributions, edge)
 
     def laws(self, x: Array, free: Array | None = None) -> Laws:
         """The parameters, ready for `Block.laws` to add rows to."""
@@ -216,6 +232,8 @@ class Likelihood:
         totals = Totals(self.layout, laws.free is not None)
         for block, row in self._rows(laws, threshold):
             totals.add(block, row)
+        if self.rest is not None:
+            totals.add_quadratic(laws.x - self.rest[0], self.rest[1])
         return totals
 
     def row_values(self, x: Array, threshold: float = 0.0) -> Array:

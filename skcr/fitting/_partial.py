@@ -1,21 +1,26 @@
 """The partial likelihood of Cox and of Fine and Gray: derivatives, residuals and influence."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from skcr._common import Array, blocks
 from skcr.fitting._newton import Evaluation
-from skcr.fitting._risk_sets import RiskSets, bin_sums, look_up
+from skcr.fitting._risk_sets import RiskSets, bin_sums, look_up, take_rows
 
 
 def weighted_gram(design: Array, weight: Array) -> Array:
     """XᵀWX, in blocks that stay in cache."""
     total = np.zeros((design.shape[1], design.shape[1]))
+    root = np.sqrt(weight) if weight.min(initial=0.0) >= 0 else None
     for rows in blocks(len(design), min(design.shape[1], 32)):
-        total += (design[rows].T * weight[rows]) @ design[rows]
+        # A product with its own transpose takes half the work.
+        left = design[rows].T * (weight if root is None else root)[rows]
+        total += left @ (design[rows] if root is None else left.T)
     return total
 
 
@@ -41,26 +46,48 @@ class PartialLikelihood:
         # Everything below is in terms of this likelihood's own parameters, `x[slots]`.
         self.slots = np.unique(np.concatenate([layer.slots for layer in layers]))
         self.places = [np.searchsorted(self.slots, layer.slots) for layer in layers]
+        self.unweighted = bool((weight == 1).all())
         self.failures = [np.flatnonzero(layer.failed) for layer in layers]
         self.when = [risk_sets.last[rows] for rows in self.failures]
         when = np.concatenate(self.when)
-        self.failed_weight = self.tied([weight] * len(layers))
+        self.failed_weight = self.failing([weight] * len(layers))
+        self.observed = np.zeros(len(self.slots))
+        for layer, places in zip(layers, self.places, strict=True):
+            self.observed[places] += (weight * layer.failed) @ design
         self.efron = efron and len(when) > risk_sets.size
         if self.efron:
-            # The l-th of d tied failures sees the risk set less l / d of the tied rows.
+            # The l-th of d tied failures sees the risk set less l / d of the tied rows. Only the
+            # times with ties have steps, numbered among themselves.
             counts = np.bincount(when)
-            self.step_time = np.sort(when)
-            rank = np.arange(len(when)) - (np.cumsum(counts) - counts)[self.step_time]
+            self.tie_times, number = np.flatnonzero(counts > 1), np.cumsum(counts > 1) - 1
+            self.ties = [
+                rows[counts[own] > 1] for rows, own in zip(self.failures, self.when, strict=True)
+            ]
+            self.tie_numbers = [number[risk_sets.last[rows]] for rows in self.ties]
+            counts = counts[self.tie_times]
+            self.step_time = np.repeat(np.arange(len(counts)), counts)
+            rank = np.arange(counts.sum()) - (np.cumsum(counts) - counts)[self.step_time]
             self.step_share = rank / counts[self.step_time]
-            self.step_weight = (self.failed_weight / counts)[self.step_time]
+            self.step_weight = (self.failed_weight[self.tie_times] / counts)[self.step_time]
+
+    def failing(self, weights: list[Array]) -> Array:
+        """Sums over the rows that fail at each time, with one weight vector for each layer."""
+        layers = zip(self.failures, self.when, weights, strict=True)
+        return self.merge(
+            [bin_sums(when, self.risk_sets.size, w[rows]) for rows, when, w in layers]
+        )
 
     def tied(self, weights: list[Array], design: bool = False) -> Array:
-        """Sums over the rows that fail at each time, with one weight vector for each layer."""
-        size = self.risk_sets.size
+        """The same at the times with ties alone, and with `design` times the covariates."""
         return self.merge(
             [
-                bin_sums(when, size, weight[rows], self.design[rows] if design else None)
-                for rows, when, weight in zip(self.failures, self.when, weights, strict=True)
+                bin_sums(
+                    number,
+                    len(self.tie_times),
+                    weight[rows],
+                    take_rows(self.design, rows) if design else None,
+                )
+                for rows, number, weight in zip(self.ties, self.tie_numbers, weights, strict=True)
             ]
         )
 
@@ -84,24 +111,32 @@ class PartialFit:
 
     def __init__(self, model: PartialLikelihood, x: Array) -> None:
         self.model, self.sets = model, model.risk_sets
-        self.linear = [model.design @ x[layer.slots] for layer in model.layers]
-        self.risk = [np.exp(linear) for linear in self.linear]
-        self.weighted = [model.weight * risk for risk in self.risk]
+        self.x = x[model.slots]
+        self.risk = [
+            np.exp(model.design @ x[layer.slots])
+            if x[layer.slots].any()
+            else np.ones(len(model.weight))
+            for layer in model.layers
+        ]
+        self.weighted = self.risk if model.unweighted else [model.weight * r for r in self.risk]
         self.at_risk = self.sets.sums(model.merge(self.weighted))
         if len(self.sets.ordinary) > 1:
             # Taking late entrants away can round a small risk set below its own failures.
-            self.at_risk = np.maximum(self.at_risk, model.tied(self.weighted))
+            self.at_risk = np.maximum(self.at_risk, model.failing(self.weighted))
         if model.efron:
-            share = (model.tied(self.weighted) / self.at_risk)[model.step_time]
+            share = (model.tied(self.weighted) / self.at_risk[model.tie_times])[model.step_time]
             self.left = 1.0 - model.step_share * share
 
     def _steps(self, share_power: int, power: int) -> Array:
         """Σ weight · share^a / left^b over the tied failures at each time."""
         model = self.model
+        out = np.zeros(self.sets.size) if share_power else model.failed_weight
         if not model.efron:
-            return model.failed_weight * (share_power == 0)
+            return out
+        out = out.copy()
         terms = model.step_weight * model.step_share**share_power / self.left**power
-        return np.bincount(model.step_time, terms)
+        out[model.tie_times] = np.bincount(model.step_time, terms)
+        return out
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -109,9 +144,7 @@ class PartialFit:
         total = -model.failed_weight @ np.log(self.at_risk)
         if model.efron:
             total -= model.step_weight @ np.log(self.left)
-        for rows, linear in zip(model.failures, self.linear, strict=True):
-            total += model.weight[rows] @ linear[rows]
-        return float(total)
+        return float(total + model.observed @ self.x)
 
     @cached_property
     def jumps(self) -> Array:
@@ -124,51 +157,72 @@ class PartialFit:
         if not self.model.efron:
             return [exposure] * len(self.risk)
         spared, out = self._steps(1, 1) / self.at_risk * by_time, []
-        for rows, when in zip(self.model.failures, self.model.when, strict=True):
-            out.append(exposure.copy())
-            out[-1][rows] -= spared[when]
+        for rows in self.model.ties:
+            out.append(exposure.copy() if len(self.risk) > 1 else exposure)
+            out[-1][rows] -= spared[self.sets.last[rows]]
         return out
 
     @cached_property
     def mean(self) -> Array:
         """The mean covariates of each risk set: shape (times, parameters)."""
-        sums = self.model.merge([self.sets.sums(w, self.model.design) for w in self.weighted])
+        model = self.model
+        by_layer = [np.zeros((self.sets.size, model.design.shape[1]), order="F") for _ in self.risk]
+        for weighted, out in zip(self.weighted, by_layer, strict=True):
+            self.sets.add_sums(weighted, model.design, out)
+        sums = model.merge(by_layer)
         sums /= self.at_risk[:, None]
         return sums
 
     @cached_property
     def tied_mean(self) -> Array:
-        """The part of `mean` that comes from the rows that fail."""
-        return self.model.tied(self.weighted, design=True) / self.at_risk[:, None]
+        """The part of `mean` that comes from the rows that fail, at the times with ties."""
+        return (
+            self.model.tied(self.weighted, design=True) / self.at_risk[self.model.tie_times, None]
+        )
 
     def _centres(self, share_power: int, power: int) -> Array:
         """Like `_steps`, with each step's covariate sum as a further factor."""
         total = self._steps(share_power, power)[:, None] * self.mean
         if self.model.efron:
-            total -= self._steps(share_power + 1, power)[:, None] * self.tied_mean
+            ties = self.model.tie_times
+            total[ties] -= self._steps(share_power + 1, power)[ties, None] * self.tied_mean
         return total
 
-    def derivatives(self, by_time: Array | float = 1.0) -> tuple[Array, Array]:
-        """The score and the information, with each event time weighted `by_time`."""
+    @cached_property
+    def _expected(self) -> list[Array]:
+        return [w * exposure for w, exposure in zip(self.weighted, self.exposures(), strict=True)]
+
+    @cached_property
+    def score(self) -> Array:
+        score = self.model.observed.copy()
+        for places, expected in zip(self.model.places, self._expected, strict=True):
+            score[places] -= expected @ self.model.design
+        return score
+
+    def information(self, by_time: Array | float = 1.0) -> Array:
+        """Minus the Hessian, with each event time weighted `by_time`."""
         model, size = self.model, len(self.model.slots)
-        score, information = np.zeros(size), np.zeros((size, size))
-        for k, exposure in enumerate(self.exposures(by_time)):
-            expected, places, rows = self.weighted[k] * exposure, model.places[k], model.failures[k]
-            information[places[:, None], places] += weighted_gram(model.design, expected)
-            factor = by_time[model.when[k]] if isinstance(by_time, np.ndarray) else by_time
-            expected[rows] -= model.weight[rows] * factor
-            score[places] -= expected @ model.design
+        information, expected = np.zeros((size, size)), self._expected
+        if isinstance(by_time, np.ndarray):
+            expected = [
+                w * each for w, each in zip(self.weighted, self.exposures(by_time), strict=True)
+            ]
+        for places, own in zip(model.places, expected, strict=True):
+            information[places[:, None], places] += weighted_gram(model.design, own)
         information -= weighted_gram(self.mean, self._steps(0, 2) * by_time)
         if model.efron:
-            cross = (self.mean.T * (self._steps(1, 2) * by_time)) @ self.tied_mean
+            ties = model.tie_times
+            cross = (self.mean[ties].T * (self._steps(1, 2) * by_time)[ties]) @ self.tied_mean
             information += cross + cross.T
-            information -= weighted_gram(self.tied_mean, self._steps(2, 2) * by_time)
-        return score, information
+            information -= weighted_gram(self.tied_mean, (self._steps(2, 2) * by_time)[ties])
+        return information
 
     @cached_property
     def jump_slopes(self) -> Array:
         """Minus the derivatives of `jumps` by the coefficients: shape (times, parameters)."""
-        return self._centres(0, 2) / self.at_risk[:, None]
+        slopes = self._centres(0, 2)
+        slopes /= self.at_risk[:, None]
+        return slopes
 
     def martingale(self, layer: int, by_time: Array | None = None) -> Array:
         """Observed less expected failures in each row."""
@@ -177,29 +231,43 @@ class PartialFit:
         residual[self.model.failures[layer]] += factor[self.model.when[layer]]
         return residual
 
-    def schoenfeld(self, layer: int) -> Array:
-        """Covariates less their risk set's mean, in the rows that fail, and 0 elsewhere."""
-        model, rows = self.model, self.model.failures[layer]
-        out = np.zeros((len(model.design), len(model.slots)))
-        out[rows] = -(self._centres(0, 1) / model.failed_weight[:, None])[model.when[layer]]
-        out[rows[:, None], model.places[layer]] += model.design[rows]
-        return out
+    def _covariates(self, layer: int) -> list[Any]:
+        """A layer's value of each parameter's covariate: a column, or 0 if it is another's."""
+        columns = dict(zip(self.model.places[layer].tolist(), self.model.design.T, strict=True))
+        return [columns.get(place, 0.0) for place in range(len(self.model.slots))]
 
-    def scores(self, layer: int, by_time: Array | None = None) -> Array:
-        """Each row's share of the score, per unit of its weight: shape (rows, parameters)."""
+    def _failure_means(self, layer: int, factor: Any) -> Iterator[Array]:
+        """For each parameter, `factor` times the risk set's mean at a row's failure; 0 without one."""
+        own_time = np.where(self.model.layers[layer].failed, self.sets.last, self.sets.size)
+        centres = self._centres(0, 1) if self.model.efron else self.mean
+        factor = factor / self.model.failed_weight if self.model.efron else factor
+        return (look_up(column * factor, own_time) for column in centres.T)
+
+    def schoenfeld(self, layer: int) -> Iterator[Array]:
+        """For each parameter, its covariate less the risk set's mean in the rows that fail."""
+        for covariate, mean in zip(
+            self._covariates(layer), self._failure_means(layer, 1.0), strict=True
+        ):
+            yield covariate * self.model.layers[layer].failed - mean
+
+    def scores(self, layer: int, by_time: Array | None = None) -> Iterator[Array]:
+        """For each parameter, each row's share of the score per unit of its weight."""
         model, rows, when = self.model, self.model.failures[layer], self.model.when[layer]
-        factor = 1.0 if by_time is None else by_time[:, None]
-        out = self.sets.spread(self.jump_slopes * factor)
-        if model.efron:
-            out[rows] -= (self._centres(1, 2) / self.at_risk[:, None] * factor)[when]
-        out *= self.risk[layer][:, None]
-        out[rows] -= (self._centres(0, 1) / model.failed_weight[:, None] * factor)[when]
-        own = model.design * self.martingale(layer, by_time)[:, None]
-        if np.array_equal(model.places[layer], np.arange(len(model.slots))):
-            out += own
-        else:
-            out[:, model.places[layer]] += own
-        return out
+        factor, slopes = (
+            (1.0, self.jump_slopes)
+            if by_time is None
+            else (by_time, self.jump_slopes * by_time[:, None])
+        )
+        martingale, covariates = self.martingale(layer, by_time), self._covariates(layer)
+        spared = self._centres(1, 2) * (factor / self.at_risk)[:, None] if model.efron else None
+        columns = zip(self.sets.spreads(slopes), self._failure_means(layer, factor), strict=True)
+        for place, (out, mean) in enumerate(columns):
+            if spared is not None:
+                out[rows] -= spared[when, place]
+            out *= self.risk[layer]
+            out -= mean
+            out += covariates[place] * martingale
+            yield out
 
     @cached_property
     def jump_variance(self) -> Array:
@@ -247,17 +315,30 @@ class PartialLoss:
             self._last = x.copy(), [model.at(x) for model in self.models]
         return self._last[1]
 
-    def __call__(self, x: Array, derivatives: bool) -> Evaluation:
-        fits = self.fits(x)
+    def first_order(self, x: Array, wanted: bool) -> Evaluation:
+        """The value and, if it is wanted, the gradient, which cost far less than the Hessian."""
+        fits, gradient = self.fits(x), np.zeros(len(x))
         value = -sum(fit.log_likelihood for fit in fits) / self.total_weight
         if not np.isfinite(value):
             return Evaluation(np.inf)
-        if not derivatives:
-            return Evaluation(value)
-        gradient, hessian = np.zeros(len(x)), np.zeros((len(x), len(x)))
-        for fit in fits:
-            score, information = fit.derivatives()
+        for fit in fits if wanted else ():
+            gradient[fit.model.slots] -= fit.score / self.total_weight
+        return Evaluation(value, gradient)
+
+    def guess(self, correlation: Array, size: int) -> Array:
+        """About the Hessian at 0, where each event adds the covariance of the columns."""
+        hessian = np.zeros((size, size))
+        for model in self.models:
+            for layer in model.layers:
+                own = np.eye(len(layer.slots))
+                own[: len(correlation), : len(correlation)] = correlation
+                share = model.weight @ layer.failed / self.total_weight
+                hessian[layer.slots[:, None], layer.slots] += share * own
+        return hessian
+
+    def __call__(self, x: Array, derivatives: bool) -> Evaluation:
+        at, hessian = self.first_order(x, derivatives), np.zeros((len(x), len(x)))
+        for fit in self.fits(x) if derivatives and np.isfinite(at.value) else ():
             slots = fit.model.slots
-            gradient[slots] -= score / self.total_weight
-            hessian[slots[:, None], slots] += information / self.total_weight
-        return Evaluation(value, gradient, hessian)
+            hessian[slots[:, None], slots] += fit.information() / self.total_weight
+        return at._replace(hessian=hessian)

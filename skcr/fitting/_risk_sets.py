@@ -4,31 +4,41 @@ Row i counts in the risk set of event time j with some factor A[j, i]. The matri
 formed. `sums` multiplies by it and `spread` by its transpose, both through cumulative sums.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from functools import reduce
 
 import numpy as np
-from scipy import sparse
 
 from skcr._common import Array
 
 
-def per_row(factor: Array, like: Array) -> Array:
-    """`factor`, shaped to multiply the rows of `like`."""
-    return factor if like.ndim == 1 else factor[:, None]
+def take_rows(matrix: Array, rows: Array | slice) -> Array:
+    """`matrix[rows]`, with each column contiguous."""
+    if isinstance(rows, slice):
+        return matrix[rows]
+    return matrix.T.take(np.flatnonzero(rows) if rows.dtype == bool else rows, axis=-1).T
+
+
+def by_columns(function: Callable[[Array], Array], matrix: Array, length: int) -> Array:
+    """`function` of each column. One at a time, no temporary is as large as the matrix."""
+    out = np.empty((length, matrix.shape[1]), order="F")
+    for result, column in zip(out.T, matrix.T, strict=True):
+        result[:] = function(column)
+    return out
 
 
 def bin_sums(index: Array, size: int, weight: Array, design: Array | None = None) -> Array:
     """Sums of `weight` (times the rows of `design`) by `index`. Index `size` means nowhere."""
     if design is None:
         return np.bincount(index, weight, size + 1)[:size]
-    pointers = np.arange(len(index) + 1, dtype=index.dtype)
-    return (sparse.csc_array((weight, index, pointers), (size + 1, len(index))) @ design)[:size]
+    return by_columns(lambda column: bin_sums(index, size, weight * column), design, size)
 
 
 def look_up(values: Array, index: Array) -> Array:
     """`values[index]`, and 0 for an index one past the end."""
-    return np.concatenate([values, np.zeros((1, *values.shape[1:]))]).take(index, axis=0)
+    return np.append(values, 0.0).take(index)
 
 
 class Runs:
@@ -40,8 +50,8 @@ class Runs:
 
     def __init__(self, labels: Array) -> None:
         self.matrices: list[Array] = []
-        starts = np.flatnonzero(np.diff(labels, prepend=-1))
-        if len(starts) > 1:
+        if len(labels) and labels[0] != labels[-1]:
+            starts = np.flatnonzero(np.diff(labels, prepend=-1))
             lengths = np.diff(starts, append=len(labels))
             classes = np.ceil(np.log2(lengths))
             for each in np.unique(classes):
@@ -52,25 +62,36 @@ class Runs:
     def cumsum(self, values: Array, backward: bool = False) -> Array:
         way = -1 if backward else 1
         if not self.matrices:
-            out = np.empty(values.shape)
-            np.cumsum(values[::way], axis=0, out=out[::way])
-            return out
-        out = np.empty((len(values) + 1, *values.shape[1:]))
+            return np.cumsum(values[::way])[::way]
+        out = np.empty(len(values) + 1)
         for matrix in self.matrices:
             out[matrix[:, ::way]] = look_up(values, matrix[:, ::way]).cumsum(axis=1)
         return out[:-1]
 
 
-class Piece(Protocol):
+class Piece(ABC):
     """One additive part of A."""
 
-    def sums(self, weight: Array, design: Array | None = None) -> Array: ...
+    @abstractmethod
+    def sums(self, weight: Array) -> Array:
+        """Σᵢ A[j, i] · weight[i]."""
 
-    def spread(self, values: Array) -> Array: ...
+    @abstractmethod
+    def spread(self, values: Array) -> Array:
+        """Σⱼ A[j, i] · values[j]."""
+
+    def add_sums(self, weight: Array, design: Array, out: Array) -> None:
+        """Add Σᵢ A[j, i] · weight[i] · design[i] to `out`."""
+        for result, column in zip(out.T, design.T, strict=True):
+            result += self.sums(weight * column)
+
+    def spreads(self, values: Array) -> Iterator[Array]:
+        """`spread` of each column."""
+        return map(self.spread, values.T)
 
 
 @dataclass(frozen=True)
-class Until:
+class Until(Piece):
     """Row i counts with `sign` at the event times of its stratum up to number `last[i]`."""
 
     last: Array
@@ -78,16 +99,16 @@ class Until:
     size: int
     sign: float = 1.0
 
-    def sums(self, weight: Array, design: Array | None = None) -> Array:
-        weight = weight if self.sign > 0 else -weight
-        return self.runs.cumsum(bin_sums(self.last, self.size, weight, design), backward=True)
+    def sums(self, weight: Array) -> Array:
+        binned = bin_sums(self.last, self.size, weight)
+        return self.runs.cumsum(binned if self.sign > 0 else -binned, backward=True)
 
     def spread(self, values: Array) -> Array:
         return look_up(self.runs.cumsum(values if self.sign > 0 else -values), self.last)
 
 
 @dataclass(frozen=True)
-class Onward:
+class Onward(Piece):
     """Row i counts from event time `first[i]` on, with row_factor[i] · time_factor[j]."""
 
     first: Array
@@ -95,15 +116,13 @@ class Onward:
     row_factor: Array
     time_factor: Array
 
-    def sums(self, weight: Array, design: Array | None = None) -> Array:
-        binned = bin_sums(self.first, len(self.time_factor), weight * self.row_factor, design)
-        total = self.runs.cumsum(binned)
-        total *= per_row(self.time_factor, total)
-        return total
+    def sums(self, weight: Array) -> Array:
+        binned = bin_sums(self.first, len(self.time_factor), weight * self.row_factor)
+        return self.runs.cumsum(binned) * self.time_factor
 
     def spread(self, values: Array) -> Array:
-        later = self.runs.cumsum(values * per_row(self.time_factor, values), backward=True)
-        return look_up(later, self.first) * per_row(self.row_factor, values)
+        later = self.runs.cumsum(values * self.time_factor, backward=True)
+        return look_up(later, self.first) * self.row_factor
 
 
 @dataclass(frozen=True)
@@ -116,26 +135,27 @@ class Timeline:
 
     def distinct(self, rows: Array) -> Array:
         """The sorted distinct keys at which some rows stop."""
-        keys = self.exit[rows]
-        if (keys[1:] < keys[:-1]).any():
-            keys = np.sort(keys)
+        keys = np.sort(self.exit.take(np.flatnonzero(rows)))
         return keys[np.diff(keys, prepend=-1) > 0]
+
+
+def count_until(keys: Array, bounds: Array, span: int) -> Array:
+    """How many of the sorted `keys` are at or before each bound."""
+    if max(bounds.max(initial=0), keys.max(initial=0)) < span:
+        return np.cumsum(np.bincount(keys, minlength=span)).take(bounds)
+    return np.searchsorted(keys, bounds, side="right")
 
 
 def last_before(keys: Array, bounds: Array, span: int) -> Array:
     """The last of `keys` at or before each bound in its stratum; len(keys) if there is none."""
-    if not len(keys):
-        return np.zeros(len(bounds), dtype=np.int32)
-    if bounds.max() < span and keys[-1] < span:
-        index = np.cumsum(np.bincount(keys, minlength=span), dtype=np.int32)[bounds] - 1
-    else:
-        index = (np.searchsorted(keys, bounds, side="right") - 1).astype(np.int32)
+    index = count_until(keys, bounds, span) - 1
+    if len(keys) and bounds.max() >= span:
         index[keys[index] // span != bounds // span] = -1
     index[index < 0] = len(keys)
     return index
 
 
-class RiskSets:
+class RiskSets(Piece):
     """The risk sets at the distinct times `keys`."""
 
     def __init__(self, timeline: Timeline, keys: Array) -> None:
@@ -154,16 +174,16 @@ class RiskSets:
             ]
         self.pieces: list[Piece] = list(self.ordinary)
 
-    def sums(self, weight: Array, design: Array | None = None) -> Array:
-        """Σᵢ A[j, i] · weight[i], or with `design`, Σᵢ A[j, i] · weight[i] · design[i]."""
-        total = self.pieces[0].sums(weight, design)
-        for piece in self.pieces[1:]:
-            total += piece.sums(weight, design)
-        return total
+    def sums(self, weight: Array) -> Array:
+        return reduce(np.add, (piece.sums(weight) for piece in self.pieces))
 
     def spread(self, values: Array) -> Array:
-        """Σⱼ A[j, i] · values[j]."""
-        total = self.pieces[0].spread(values)
-        for piece in self.pieces[1:]:
-            total += piece.spread(values)
-        return total
+        return reduce(np.add, (piece.spread(values) for piece in self.pieces))
+
+    def add_sums(self, weight: Array, design: Array, out: Array) -> None:
+        for piece in self.pieces:
+            piece.add_sums(weight, design, out)
+
+    def spreads(self, values: Array) -> Iterator[Array]:
+        by_piece = (piece.spreads(values) for piece in self.pieces)
+        return (reduce(np.add, columns) for columns in zip(*by_piece, strict=True))

@@ -7,12 +7,14 @@ far. On many rows the search runs on a subsample, and only its best results are 
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from skcr._common import Array
 from skcr.distributions._parameters import Shape
-from skcr.fitting._climb import Summit, climb
+from skcr.fitting._climb import Summit, climb, eased, settle_edge
+from skcr.fitting._covariance import curvature
 from skcr.fitting._likelihood import Likelihood
 from skcr.fitting._newton import Space
 
@@ -24,6 +26,8 @@ _SCOUTING_TOL, _SCOUTING_STEPS = 1e-4, 80
 # A gap in log-likelihood on the subsample that all the rows will not reverse.
 _DECISIVE = 12.0
 _MAX_ROUNDS = 3
+# The standard error of log(1 + a link or association) below which the data pin it down.
+_SHARP = 0.15
 
 
 @dataclass(frozen=True)
@@ -102,7 +106,9 @@ class Search:
 
     def _scout(self, x: Array, space: Space, after: Summit | None = None) -> Summit:
         tol, steps = max(self.tol, _SCOUTING_TOL), min(self.max_iter, _SCOUTING_STEPS)
-        self.visited.append(climb(self.scouted, x, space, tol=tol, max_iter=steps, after=after))
+        self.visited.append(
+            climb(self.scouted, x, space, tol=tol, max_iter=steps, after=after and eased(after))
+        )
         return self.visited[-1]
 
     def _restart(self, x: Array, space: Space, group: Group, values: dict[str, float]) -> Summit:
@@ -153,25 +159,57 @@ class Search:
         return self._found[held]
 
     def _polish(self, summit: Summit, space: Space) -> Summit:
-        polished = climb(
-            self.likelihood,
-            summit.x,
-            space,
-            tol=self.tol,
-            max_iter=self.max_iter,
-            after=summit,
-        )
+        if self.scouted is self.likelihood or self.likelihood.edge is None:
+            summit = eased(summit)
+        else:
+            summit = settle_edge(self.likelihood, summit, space, self.max_iter)
+        settings: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter, "after": summit}
+        polished = climb(self.likelihood, summit.x, space, **settings)
         return replace(polished, n_iter=summit.n_iter + polished.n_iter)
+
+    def _plain_climb(self) -> Summit | None:
+        """On many rows, the nearest maximum, if it pins down the link and the association.
+
+        Those two have rival maxima where the data say little about them. A baseline with restarts
+        has them at any size, and is always searched in full.
+        """
+        shapes = {slot: shape for group in self.groups for slot, shape in group.shapes.items()}
+        hard = [slot for slot, shape in shapes.items() if shape.nested]
+        if self.scouted is self.likelihood or self.hints or not hard:
+            return None
+        if any(shapes[slot].name not in ("link", "association") for slot in hard):
+            return None
+        start, simplest = self._hold(
+            frozenset((shapes[s].name, shapes[s].start) for s in hard), self.start
+        )
+        start = climb(self.scouted, start, simplest, tol=0.1, max_iter=self.max_iter).x
+        rough = climb(self.scouted, start, self.space, tol=2e-2, max_iter=min(self.max_iter, 20))
+        if rough.failure:
+            return None
+        summit = self._polish(rough, self.space)
+        found = curvature(summit, self.space, float(len(self.likelihood.weight)))
+        if (
+            summit.failure
+            or summit.constrained
+            or found.flat.size
+            or self.space.pinned(summit.x).any()
+        ):
+            return None
+        spread = np.sqrt(np.diag(found.inverse)[hard]) / (1.0 + np.abs(summit.x[hard]))
+        return summit if spread.max() < _SHARP else None
 
     def near_best(self) -> list[Summit]:
         """The points visited that all the rows might rate as highly as the best."""
-        best, n_rows = self._candidates(frozenset())[0].value, len(self.scouted.weight)
+        best, n_rows = min(map(_rank, self.visited), default=0.0), len(self.scouted.weight)
         return [each for each in self.visited if (_rank(each) - best) * n_rows < _DECISIVE]
 
     def best(self, held: Held = frozenset()) -> Summit:
         """The best maximum on all the rows."""
         if held in self._polished:
             return self._polished[held]
+        if not held and (summit := self._plain_climb()) is not None:
+            self._polished[held] = summit
+            return summit
         _, space = self._hold(held, self.start)
         candidates, n_rows = self._candidates(held), len(self.scouted.weight)
         reach = 0.05 if self.scouted is self.likelihood else _DECISIVE

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from skcr._common import Array, blocks
 from skcr.fitting._risk_sets import (
     Onward,
+    Piece,
     RiskSets,
     Runs,
     Timeline,
     bin_sums,
+    count_until,
     last_before,
     look_up,
-    per_row,
 )
 
 
@@ -56,6 +58,10 @@ class Observation:
         logs = signs * np.log(np.where(empty, 1.0, factors))
         self._log_chance = Runs(keys // timeline.span + self._gaps[1:]).cumsum(logs)
 
+    @cached_property
+    def _of_rows(self) -> tuple[Array, Array]:
+        return self.before(self.timeline.exit)
+
     def before(self, keys: Array) -> tuple[Array, Array]:
         """The chance just before each key, and its stretch."""
         span = self.timeline.span
@@ -67,40 +73,56 @@ class Observation:
     def carry(self, keys: Array, competing: Array) -> Carried:
         """The `competing` rows at the event times `keys`, with the weights G(t−) / G(s−)."""
         time_factor, time_stretch = self.before(keys)
-        row_chance, row_stretch = self.before(self.timeline.exit)
-        first = np.searchsorted(keys, self.timeline.exit, side="right").astype(np.int32)
+        row_chance, row_stretch = self._of_rows
+        first = count_until(keys, self.timeline.exit, self.timeline.span)
         carried = competing & (np.append(time_stretch, -1)[first] == row_stretch)
         first[~carried] = len(keys)
         return Carried(first, Runs(time_stretch), carried / row_chance, time_factor, self)
 
-    def influence(
-        self, carry: Onward, keys: Array, terms: list[tuple[Array, Array | None, Array]]
-    ) -> Array:
-        """Each row's influence, through G, on Σ over terms, carried rows i and event times j of
-        row[i] · design[i] · time[j] · G(t_j−) / G(s_i−). A term is (row, design, time).
-
-        A censoring at u counts for the pairs with s < u <= t, as in Fine and Gray's paper.
-        The result has shape (rows, columns of the design or of the time factor).
-        """
-        sets, span = self.sets, self.timeline.span
-        onward = np.searchsorted(sets.keys, self.timeline.exit, side="right").astype(np.int32)
-        onward[np.append(sets.keys // span, -1)[onward] != self.timeline.exit // span] = sets.size
+    def influence(self, carry: Onward, keys: Array) -> "Influence":
+        """Each row's influence, through G, on sums over the carried rows and the times `keys`."""
+        sets, span, exit = self.sets, self.timeline.span, self.timeline.exit
+        onward = count_until(sets.keys, exit, span)
+        onward[np.append(sets.keys // span, -1)[onward] != exit // span] = sets.size
         later = np.searchsorted(keys, sets.keys)
         later[np.append(keys // span, -1)[later] != sets.keys // span] = len(keys)
-        through = np.zeros((sets.size, 1))
-        for row, design, time in terms:
-            rows = sets.runs.cumsum(bin_sums(onward, sets.size, row * carry.row_factor, design))
-            times = carry.runs.cumsum(time * per_row(carry.time_factor, time), backward=True)
-            times = look_up(times, later)
-            through = through + np.atleast_2d(rows.T).T * np.atleast_2d(times.T).T
-        change = through / self.at_risk[:, None]
-        out = sets.spread(change * self.hazard[:, None])
-        out[self.censored] -= change[sets.last[self.censored]]
-        return out
+        return Influence(
+            self, carry, onward, later, sets.last + sets.size * self.censored + self.censored
+        )
 
 
 @dataclass(frozen=True)
-class CoxCarry:
+class Influence:
+    """For a sum Σᵢⱼ row[i] · time[j] · G(t_j−) / G(s_i−) over carried rows i and event times j.
+
+    A censoring at u counts for the pairs with s < u <= t, as in Fine and Gray's paper. So the part
+    of the sum that it touches is `before(row) · after(time)`.
+    """
+
+    source: Observation
+    carry: Onward
+    onward: Array
+    later: Array
+    # Each row's last censoring time, counted on past the end if the row is censored there.
+    place: Array
+
+    def before(self, row: Array) -> Array:
+        sets = self.source.sets
+        return sets.runs.cumsum(bin_sums(self.onward, sets.size, row * self.carry.row_factor))
+
+    def after(self, time: Array) -> Array:
+        return look_up(
+            self.carry.runs.cumsum(time * self.carry.time_factor, backward=True), self.later
+        )
+
+    def of_rows(self, touched: Array) -> Array:
+        change = touched / self.source.at_risk
+        so_far = self.source.sets.runs.cumsum(change * self.source.hazard)
+        return np.concatenate([so_far, [0.0], so_far - change]).take(self.place)
+
+
+@dataclass(frozen=True)
+class CoxCarry(Piece):
     """Carried rows whose weights exp(−(H(t−) − H(s−)) · risk) come from a Cox model of censoring.
 
     These weights are no product of a row's factor and a time's, so they are formed block by
@@ -126,19 +148,23 @@ class CoxCarry:
             carried = (keys > own) & (keys < (own // self.span + 1) * self.span)
             yield self.rows[part], times, np.exp(gap * self.risk[part]) * carried
 
-    def sums(self, weight: Array, design: Array | None = None) -> Array:
-        out = np.zeros((len(self.keys), *(() if design is None else design.shape[1:])))
+    def sums(self, weight: Array) -> Array:
+        out = np.zeros((len(self.keys), 1))
+        self.add_sums(weight, np.ones((self.n_rows, 1)), out)
+        return out[:, 0]
+
+    def add_sums(self, weight: Array, design: Array, out: Array) -> None:
         for rows, times, matrix in self._weights():
-            out[times] += matrix @ (
-                weight[rows] if design is None else weight[rows, None] * design[rows]
-            )
-        return out
+            out[times] += matrix @ (weight[rows, None] * design[rows])
 
     def spread(self, values: Array) -> Array:
-        out = np.zeros((self.n_rows, *values.shape[1:]))
+        return next(self.spreads(values[:, None]))
+
+    def spreads(self, values: Array) -> Iterator[Array]:
+        out = np.zeros((values.shape[1], self.n_rows))
         for rows, times, matrix in self._weights():
-            out[rows] = matrix.T @ values[times]
-        return out
+            out[:, rows] = values[times].T @ matrix
+        return iter(out)
 
 
 def cox_carry(
@@ -153,6 +179,7 @@ def cox_carry(
         )
 
     rows = np.flatnonzero(competing)
+    rows = rows[np.argsort(timeline.exit[rows])]
     own = timeline.exit[rows]
     row_hazard = before(timeline.exit)[rows]
     return CoxCarry(rows, own, row_hazard, risk[rows], keys, before(keys), span, len(competing))

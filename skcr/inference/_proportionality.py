@@ -48,15 +48,15 @@ def _equations(
     clocks = {id(fit): _clock(cohort, fit, transform) for fit in fits}
     for fit in fits:
         plain, timed, clock = fit.model.slots, size + fit.model.slots, clocks[id(fit)]
-        information[np.ix_(plain, plain)] += fit.derivatives()[1]
-        own_score, cross = fit.derivatives(clock)
-        score[timed] += own_score
+        information[np.ix_(plain, plain)] += fit.information()
+        cross = fit.information(clock)
         information[np.ix_(plain, timed)] += cross
         information[np.ix_(timed, plain)] += cross
-        information[np.ix_(timed, timed)] += fit.derivatives(clock**2)[1]
+        information[np.ix_(timed, timed)] += fit.information(clock**2)
+    timed_scores = gather(fits, size, lambda fit, layer: fit.scores(layer, clocks[id(fit)]))
+    score[size:] = cohort.events.weight @ timed_scores
     if not robust:
         return Equations(score, information, information)
-    timed_scores = gather(fits, size, lambda fit, layer: fit.scores(layer, clocks[id(fit)]))
     scores = np.hstack([gather(fits, size, PartialFit.scores), timed_scores])
     return Equations(score, information, cohort.sampling.variance([(slice(None), scores)]))
 

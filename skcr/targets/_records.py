@@ -25,7 +25,8 @@ def _hash(columns: list[Array]) -> Array:
     """A number between 0 and 1 for each row, which is the same for equal rows."""
     mixed = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
-        mixed = mixed * np.uint64(0xD1342543DE82EF95) + (column + 0.0).view(np.uint64)
+        mixed *= np.uint64(0xD1342543DE82EF95)
+        mixed += (column + 0.0).view(np.uint64)
         mixed ^= mixed >> np.uint64(29)
     mixed *= np.uint64(0x9E3779B97F4A7C15)
     return (mixed >> np.uint64(12)).view(np.int64) / 2.0**52
@@ -141,13 +142,6 @@ class Events(Target):
         censor = None if self.censor_time is None else np.maximum(next(ranks), exit)
         return Clock(pooled[new], exit, enter, censor)
 
-    def take(self, rows: Any) -> Self:
-        taken = super().take(rows)
-        if "clock" in vars(self):
-            times, *ranks = self.clock
-            vars(taken)["clock"] = Clock(times, *(r if r is None else r[rows] for r in ranks))  # type: ignore[arg-type]
-        return taken
-
     def _columns(self) -> list[Array]:
         optional = (self.entry, self.death, self.death_time, self.both)
         return [self.time, self.code, *(each for each in optional if each is not None)]
@@ -157,7 +151,7 @@ class Events(Target):
         return self.code if extra is None else 2 * self.code + extra
 
     def default_times(self) -> Array:
-        return thin(self.clock.times[np.flatnonzero(np.bincount(self.clock.exit[self.observed]))])
+        return thin(self.clock.times[np.flatnonzero(np.bincount(self.clock.exit, self.code) > 0)])
 
 
 @dataclass(frozen=True)

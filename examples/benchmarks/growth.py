@@ -1,0 +1,119 @@
+"""How time and memory grow with the data. `speed.py` runs this."""
+
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from simulate import data_for
+
+import skcr
+from skcr import metrics
+
+ESTIMATORS = (
+    "AalenJohansen",
+    "CauseSpecificCox",
+    "FineGray",
+    "PseudoObservationGEE",
+    "GompertzCIF",
+    "ClaytonJointCR",
+    "ShenThallMultistate",
+    "PlackettDale",
+)
+SIZES = (10_000, 100_000, 1_000_000)
+TIMES = np.linspace(0.1, 1, 10)
+
+
+def measure(function):
+    """The best time in about a second of runs, and the peak of memory allocated, in MB."""
+    tracemalloc.start()
+    started = time.perf_counter()
+    function()
+    # Tracing slows only the runs that are short enough to repeat.
+    seconds, peak = [time.perf_counter() - started], tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    while seconds[0] < 8 and (len(seconds) < 2 or sum(seconds) < 1):
+        started = time.perf_counter()
+        function()
+        seconds.append(time.perf_counter() - started)
+    return min(seconds), peak
+
+
+def jobs(n_rows):
+    for name in ESTIMATORS:
+        (X, y), model = data_for(name, n_rows), getattr(skcr, name)()
+        method = (
+            "predict_survival_function"
+            if name == "PlackettDale"
+            else "predict_cumulative_incidence"
+        )
+        yield name, "fit", lambda model=model, X=X, y=y: model.fit(X, y)
+        yield (
+            name,
+            "predict",
+            lambda model=model, X=X, method=method: getattr(model, method)(X, TIMES),
+        )
+        yield name, "score", lambda model=model, X=X, y=y: model.score(X, y)
+    X, y = data_for("", n_rows)
+    risk = skcr.FineGray().fit(X, y).predict_cumulative_incidence(X, TIMES)[:, 1].copy()
+    for metric in (
+        metrics.integrated_brier_score,
+        metrics.index_of_prediction_accuracy,
+        metrics.cumulative_dynamic_auc,
+    ):
+        yield metric.__name__, "metric", lambda metric=metric: metric(y, risk, TIMES, cause=1)
+    for metric in (metrics.concordance_index, metrics.calibration_curve):
+        yield (
+            metric.__name__,
+            "metric",
+            lambda metric=metric: metric(y, risk[:, -1], cause=1, horizon=1),
+        )
+    yield "pseudo_observations", "metric", lambda: skcr.pseudo_observations(y, TIMES)
+
+
+def tenfold():
+    rows = [(name, job, n, *measure(function)) for n in SIZES for name, job, function in jobs(n)]
+    table = pd.DataFrame(rows, columns=["name", "job", "rows", "seconds", "MB"])
+    print("| job | s at 10⁴ | 10⁵ | 10⁶ | worst step in time | MB at 10⁶ | worst step in memory |")
+    print("|---" * 7 + "|")
+    for (name, job), own in table.groupby(["name", "job"], sort=False):
+        seconds, memory = own["seconds"].to_numpy(), own["MB"].to_numpy()
+        steps = [f"{(values[1:] / values[:-1]).max():.1f}×" for values in (seconds, memory)]
+        cells = [
+            name if job == "metric" else f"{name} {job}",
+            *(f"{s:.3g}" for s in seconds),
+            steps[0],
+            f"{memory[-1]:.0f}",
+            steps[1],
+        ]
+        print("| " + " | ".join(cells) + " |")
+    plot(table)
+
+
+def plot(table):
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3.6), sharey=True, layout="constrained")
+    for ax, job in zip(axes, ("fit", "predict", "score"), strict=True):
+        for name, own in table[table["job"] == job].groupby("name", sort=False):
+            ax.loglog(own["rows"], own["seconds"], "o-", markersize=3, label=name)
+        ax.loglog(SIZES, np.array(SIZES) * 1e-7, "k:", label="linear")
+        ax.set(title=job, xlabel="Rows")
+    axes[0].set_ylabel("Seconds")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    Path("skcr-output").mkdir(exist_ok=True)
+    figure.savefig("skcr-output/growth.png", dpi=110)
+
+
+def large():
+    print("| fit | rows | columns | seconds | MB | converged |\n|---|---|---|---|---|---|")
+    for n_rows, n_columns in ((10_000_000, 10), (100_000, 200)):
+        X, y = data_for("", n_rows, n_columns)
+        for name in ("CauseSpecificCox", "FineGray", "GompertzCIF"):
+            model = getattr(skcr, name)()
+            seconds, peak = measure(lambda model=model, X=X, y=y: model.fit(X, y))
+            print(
+                f"| {name} | {n_rows:,} | {n_columns} | {seconds:.1f} | {peak:,.0f} | {model.converged_} |",
+                flush=True,
+            )

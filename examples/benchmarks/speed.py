@@ -1,0 +1,176 @@
+"""Time skcr and its peers on the same data, in one run, and check that their answers agree.
+
+    pip install ".[bench]"
+    python examples/benchmarks/speed.py [peers] [small] [growth] [large]
+
+Without arguments it runs all four parts. R's rows need Rscript with survival, prodlim,
+riskRegression and jsonlite, and for one row mets.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import copula_peers
+import growth
+import numpy as np
+import pandas as pd
+from simulate import data_for
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+
+import skcr
+
+
+def timed(function, patience=2.0):
+    """The best time of as many runs as fit in `patience` seconds, at least two, and the answer."""
+    seconds = []
+    while len(seconds) < 2 - (sum(seconds) > 20) or sum(seconds) < patience:
+        started = time.perf_counter()
+        answer = function()
+        seconds.append(time.perf_counter() - started)
+    return min(seconds), answer
+
+
+def row(job, ours, peer, theirs, tolerance):
+    gap = float(np.abs(np.ravel(ours[1]) - np.ravel(theirs[1])).max())
+    ratio = f"{theirs[0] / ours[0]:.1f}×" if gap <= tolerance else "answers differ"
+    print(f"| {job} | {ours[0]:.4f} | {peer} | {theirs[0]:.3f} | {ratio} | {gap:.0e} |", flush=True)
+
+
+def in_r(X, y):
+    if not shutil.which("Rscript"):
+        return {}
+    with tempfile.TemporaryDirectory() as folder:
+        np.column_stack([X, y["time"], y["event"]]).tofile(Path(folder) / "data.bin")
+        subprocess.run(["Rscript", Path(__file__).with_name("peers.R"), folder], check=True)
+        found = json.loads((Path(folder) / "timings.json").read_text())
+    print(found.pop("version"))
+    return {name: (each["seconds"], np.array(each["answer"])) for name, each in found.items()}
+
+
+def peers():
+    import comprisk
+    import lifelines
+    from sksurv.linear_model import CoxPHSurvivalAnalysis
+    from survival.regression import coxph_fit_raw
+
+    X, y = data_for("", 100_000)
+    r, frame, time_ = in_r(X, y), pd.DataFrame(X).add_prefix("x"), y["time"].copy()
+    print("| job | skcr, s | peer | peer, s | ratio | largest gap |\n|---|---|---|---|---|---|")
+
+    def by_cause(fit):
+        return timed(lambda: [fit(k) for k in (1, 2)])
+
+    def in_lifelines(cls, k):
+        return cls().fit(frame.assign(T=time_, E=y["event"] == k), "T", "E")
+
+    def in_comprisk(cls, k, **settings):
+        return cls(cause=k, **settings).fit(X, time=time_, event=y["event"]).coef_
+
+    cox = timed(lambda: skcr.CauseSpecificCox().fit(X, y).coef_)
+    for name, fit in {
+        "survival (Rust)": lambda k: (
+            coxph_fit_raw(time_, (y["event"] == k).astype(np.int32), X, resid=False).coefficients
+        ),
+        "comprisk": lambda k: in_comprisk(comprisk.CauseSpecificCox, k),
+        "lifelines": lambda k: in_lifelines(lifelines.CoxPHFitter, k).params_,
+        "scikit-survival": lambda k: (
+            CoxPHSurvivalAnalysis().fit(X, skcr.to_sksurv(y, cause=k)).coef_
+        ),
+    }.items():
+        row("Cox", cox, name, by_cause(fit), 1e-5)
+    fine_gray = timed(lambda: skcr.FineGray().fit(X, y).coef_)
+    theirs = by_cause(lambda k: in_comprisk(comprisk.FineGrayRegression, k))
+    row("Fine–Gray", fine_gray, "comprisk, without the sandwich", theirs, 1e-5)
+
+    # The models differ, so the check is that lifelines finds our fit of its own model.
+    direct = timed(lambda: skcr.GompertzCIF().fit(X, y))[0]
+    weibull = [
+        skcr.GompertzCIF(baseline="weibull").fit(X, skcr.to_sksurv(y, cause=k)).log_likelihood_
+        for k in (1, 2)
+    ]
+    theirs = by_cause(lambda k: in_lifelines(lifelines.WeibullAFTFitter, k).log_likelihood_)
+    row("GompertzCIF", (direct, weibull), "lifelines WeibullAFTFitter", theirs, 0.01)
+    copulas()
+    if r:
+        row("Cox", cox, "R coxph.fit", r["coxph.fit"], 1e-5)
+        if "cifreg" in r:
+            row("Fine–Gray", fine_gray, "R mets::cifreg", r["cifreg"], 1e-4)
+        times = np.linspace(0.1, 1, 10)
+        ours = timed(
+            lambda: skcr.pseudo_observations(y[:10_000], times)[:50, 1:].transpose(1, 2, 0)
+        )
+        row("pseudo-observations, 10,000 rows", ours, "R prodlim::jackknife", r["jackknife"], 1e-6)
+        model, times = skcr.CauseSpecificCox().fit(X, y), np.linspace(0.05, 1, 20)
+        ours = timed(
+            lambda: model.predict_cumulative_incidence(X[:1000], times)[:, 1:].transpose(1, 2, 0)
+        )
+        row("Cox risks, 1,000 × 20", ours, "R predictRisk", r["predictRisk"], 1e-6)
+    logistic = LogisticRegression(solver="newton-cholesky")
+    print(
+        f"\nYardstick, one logistic regression for each cause: {by_cause(lambda k: logistic.fit(X, y['event'] == k))[0]:.3f} s"
+    )
+
+
+def copulas():
+    for name, peer in (
+        ("ClaytonJointCR", copula_peers.clayton),
+        ("ShenThallMultistate", copula_peers.shen_thall),
+        ("PlackettDale", copula_peers.plackett_dale),
+    ):
+        data = data_for(name, 10_000)
+        ours = timed(lambda name=name, data=data: getattr(skcr, name)().fit(*data).log_likelihood_)
+        theirs = timed(lambda peer=peer, data=data: peer(*data)[0])
+        row(f"{name}, 10,000 rows", ours, "autograd and L-BFGS-B", theirs, 0.01)
+
+
+def small():
+    print("| job | seconds |\n|---|---|")
+    jobs = {}
+    for name in growth.ESTIMATORS:
+        data = data_for(name, 1000)
+        jobs[f"{name}, 1,000 rows"] = lambda name=name, data=data: getattr(skcr, name)().fit(*data)
+    X, y = data_for("", 1000)
+    for cls in (skcr.GompertzCIF, skcr.CauseSpecificCox):
+        search = GridSearchCV(cls(), {"alpha": np.geomspace(1e-4, 1, 20)})
+        jobs[f"{cls.__name__}, 5 folds × 20 settings"] = lambda search=search: search.fit(X, y)
+    colon, five = (
+        skcr.datasets.load_colon(return_X_y=True),
+        data_for("PlackettDale", 10_000, n_outcomes=5),
+    )
+    jobs["200 resamples of the colon model"] = lambda: skcr.inference.bootstrap(
+        skcr.ShenThallMultistate(), *colon, random_state=0
+    )
+    jobs["PlackettDale, 5 outcomes, 10,000 rows"] = lambda: skcr.PlackettDale().fit(*five)
+    for module in ("sklearn.base", "skcr"):
+        jobs[f"python -c 'import {module}'"] = lambda module=module: subprocess.run(
+            [sys.executable, "-c", f"import {module}"], check=True
+        )
+    for job, function in jobs.items():
+        print(f"| {job} | {timed(function, 1.0)[0]:.3f} |", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    names = (
+        "numpy",
+        "scipy",
+        "scikit-learn",
+        "lifelines",
+        "scikit-survival",
+        "comprisk",
+        "survival",
+        "autograd",
+    )
+    print(f"Python {sys.version.split()[0]},", ", ".join(f"{n} {version(n)}" for n in names))
+    parts = {"peers": peers, "small": small, "growth": growth.tenfold, "large": growth.large}
+    for part in sys.argv[1:] or parts:
+        print(f"\n## {part}\n")
+        parts[part]()

@@ -91,6 +91,10 @@ class Estimates:
         gap[ratio], slope[ratio] = np.log(value[ratio] / nulls[ratio]), 1.0 / value[ratio]
         return gap, slope
 
+    def runs_off(self) -> bool:
+        """Whether the maximum is at infinity."""
+        return any("runs off" in note for notes in self.notes for note in notes)
+
     def distrust(self, row: int, note: str) -> None:
         """Withdraw a parameter's standard error."""
         self.covariance[row] = self.covariance[:, row] = np.nan

@@ -20,6 +20,8 @@ _KRONROD = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
 _LOBATTO = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 _TOLERANCE = 1e-7
 _MAX_DEPTH = 48
+# An interval that needs this many panels at once is being split by rounding noise.
+_MAX_PANELS = 64
 
 # (rows of shape (m,), w of shape (nodes, m)) -> the probability still to come, shape (nodes, m),
 # and the densities in w of the ways in which it goes, each of that shape.
@@ -49,6 +51,7 @@ def _split_block(flow: Flow, rows: Array, start: Array, stop: Array) -> Array:
         mass, found = np.maximum(remaining[0] - remaining[-1], 0.0), fine.sum(axis=0)
         error = np.maximum(np.abs(fine - coarse).max(axis=0), np.abs(found - mass))
         split = (error > _TOLERANCE) & (mass > _TOLERANCE / 10) & (depth < _MAX_DEPTH)
+        split &= np.bincount(owner, split)[owner] <= _MAX_PANELS
         # Where no node saw anything, the mass is below the tolerance, and is shared evenly.
         share = np.where(found > 0, divide(fine, found), 1.0 / len(ways)) * (mass * ~split)
         result = result + np.stack([np.bincount(owner, way, n_intervals) for way in share], axis=1)

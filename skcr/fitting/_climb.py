@@ -11,7 +11,7 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.fitting._likelihood import Block, Likelihood, row_gradients
-from skcr.fitting._newton import Evaluation, Solution, Space, minimise
+from skcr.fitting._newton import Evaluation, Solution, Space, minimise, newton_step
 
 _FIRST_THRESHOLD, LAST_THRESHOLD = 0.1, 1e-12
 _FIRST_STIFFNESS = 100.0
@@ -121,6 +121,7 @@ def climb(
     tol: float,
     max_iter: int,
     after: Summit | None = None,
+    stages: int = _MAX_STAGES,
 ) -> Summit:
     """Maximise the penalised likelihood from `start`, in at most `max_iter` steps.
 
@@ -131,7 +132,7 @@ def climb(
     x, n_iter, outside = start, 0, False
     accuracy = max(tol / 10, 1e-11)
     stage_tol = tol if likelihood.edge is None or after is not None else max(tol, _ROUGH)
-    for stage in range(_MAX_STAGES):
+    for stage in range(stages):
         solution = minimise(loss, x, space, tol=stage_tol, max_iter=max_iter - n_iter)
         x, n_iter, before = solution.x, n_iter + solution.n_iter, loss.multipliers
         if not np.isfinite(solution.value):
@@ -143,7 +144,7 @@ def climb(
             break
         else:
             stage_tol, loss.multipliers = tol, before
-        if (solution.failure and n_iter >= max_iter) or stage == _MAX_STAGES - 1:
+        if (solution.failure and n_iter >= max_iter) or stage == stages - 1:
             failure = solution.failure or "it could not keep every total risk below 1"
             solution = replace(solution, failure=failure)
             break
@@ -159,6 +160,14 @@ def climb(
         plain = at.loss(likelihood.total_weight)
         summit = replace(summit, at=plain, value=plain.value + space.penalty(x))
     return summit
+
+
+def optimistic_loss(likelihood: Likelihood, x: Array, space: Space) -> float:
+    """What the first stage's loss may fall to from `x`: by half as much again as Newton expects."""
+    at = _Relaxed(likelihood, space.free, None)(x, True)
+    if not np.isfinite(at.value + at.hessian.sum()):
+        return -np.inf
+    return at.value + space.penalty(x) - 0.75 * newton_step(x, at, space, 4.0).promise
 
 
 def eased(summit: Summit) -> Summit:
@@ -177,8 +186,8 @@ def settle_edge(likelihood: Likelihood, rough: Summit, space: Space, max_iter: i
     near, slack = np.zeros(n_rows, dtype=bool), np.full(n_rows, np.inf)
     for round_ in range(_MAX_RENEWALS):
         x, view = summit.x, _Relaxed(likelihood, space.free, None)
-        for block, own in view.slacks(x, 0) + view.slacks(x, 1):
-            slack[block.rows] = own
+        for block, values in view.slacks(x, 0) + view.slacks(x, 1):
+            slack[block.rows] = values
         if not round_ and not slack.min() < summit.threshold:
             break
         near |= slack < _NEAR

@@ -70,11 +70,11 @@ class Sampling:
 
     def variance(self, pieces: Iterable[tuple[Array | slice, Array]]) -> Array:
         """Σ u uᵀ over independent units, from (rows, influences) pieces that hold each row once."""
-        factor, total = self.factor(), 0.0
+        factor, total = self.factor(), np.zeros(1)
         if self.cluster is None:
             for rows, influence in pieces:
                 total = total + weighted_gram(influence, factor[rows] ** 2)
-            return np.asarray(total)
+            return total
         sums = None
         for rows, influence in pieces:
             if sums is None:

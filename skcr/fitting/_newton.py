@@ -131,7 +131,7 @@ class _Step(NamedTuple):
     steepest: float
 
 
-def _newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> _Step:
+def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> _Step:
     slope, low, high = at.gradient + space.l2 * x, space.lower, space.upper
     if space.l1.any():
         # Within one orthant the L1 penalty is linear, and its kink is a bound.
@@ -179,7 +179,7 @@ def minimise(
     radius, previous = 4.0, np.inf
     while True:
         value, n_iter = history[-1], len(history) - 1
-        step = _newton_step(x, at, space, radius)
+        step = newton_step(x, at, space, radius)
         if step.promise <= tol * tol and step.steepest <= np.sqrt(tol):
             return Solution(x, value, at, n_iter)
         close = step.promise <= max(tol, 1e-9)
@@ -202,7 +202,7 @@ def minimise(
             # Go to the lowest point of the parabola through what is known, within limits.
             lowest = 0.5 * step.promise * length / max(step.promise * length - fall, 1e-300)
             length *= min(lowest, 0.5) if lowest > 0.1 else 0.1 if np.isfinite(fall) else 0.25
-            if length < 1e-12:
+            if length < 1e-9:
                 failure = (
                     "" if close else "no step along the Newton direction raised the likelihood"
                 )

@@ -237,7 +237,7 @@ class PartialFit:
         return [columns.get(place, 0.0) for place in range(len(self.model.slots))]
 
     def _failure_means(self, layer: int, factor: Any) -> Iterator[Array]:
-        """For each parameter, `factor` times the risk set's mean at a row's failure; 0 without one."""
+        """For each parameter, `factor` times the risk set's mean at a row's failure, or 0."""
         own_time = np.where(self.model.layers[layer].failed, self.sets.last, self.sets.size)
         centres = self._centres(0, 1) if self.model.efron else self.mean
         factor = factor / self.model.failed_weight if self.model.efron else factor

@@ -13,7 +13,7 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.distributions._parameters import Shape
-from skcr.fitting._climb import Summit, climb, eased, settle_edge
+from skcr.fitting._climb import Summit, climb, eased, optimistic_loss, settle_edge
 from skcr.fitting._covariance import curvature
 from skcr.fitting._likelihood import Likelihood
 from skcr.fitting._newton import Space
@@ -143,7 +143,8 @@ class Search:
             for group in self.groups
             for slot, shape in group.shapes.items()
             for values in shape.restarts
-            if space.free[slot]
+            # With no more rows than parameters, no maximum is worth looking for.
+            if space.free[slot] and len(self.scouted.weight) > self.space.free.sum()
         ]
         # Go round until every restart has been tried from the best point, or near enough to it.
         untried, margin = len(restarts), 0.005 / len(self.scouted.weight)
@@ -195,8 +196,25 @@ class Search:
             or self.space.pinned(summit.x).any()
         ):
             return None
-        spread = np.sqrt(np.diag(found.inverse)[hard]) / (1.0 + np.abs(summit.x[hard]))
-        return summit if spread.max() < _SHARP else None
+        errors = np.sqrt(np.diag(found.inverse))
+        if (errors[hard] / (1.0 + np.abs(summit.x[hard]))).max() > _SHARP:
+            return None
+        # A simpler model that is not next door may sit on a maximum of its own, as λ = 0 can.
+        distant = {
+            (shapes[slot].name, value)
+            for slot in hard
+            for value in shapes[slot].nested
+            if value != shapes[slot].start and abs(value - summit.x[slot]) > 3.0 * errors[slot]
+        }
+        beaten = all(self._falls_short(frozenset([held]), start, summit) for held in distant)
+        return summit if beaten else None
+
+    def _falls_short(self, held: Held, x: Array, best: Summit) -> bool:
+        """Whether a simpler model is clearly below `best`, even if it is let past the edge."""
+        x, space = self._hold(held, x)
+        rough = climb(self.scouted, x, space, tol=0.05, max_iter=8, stages=1)
+        lowest = optimistic_loss(self.likelihood, rough.x, space)
+        return (lowest - best.value) * len(self.likelihood.weight) > _DECISIVE
 
     def near_best(self) -> list[Summit]:
         """The points visited that all the rows might rate as highly as the best."""

@@ -28,7 +28,8 @@ class BootstrapResult:
         The statistic of the model fitted to all the data.
     samples : array of shape (resamples that worked, *estimate.shape)
     n_failed : int
-        Resamples whose fit raised or did not converge, or whose statistic was undefined.
+        Resamples whose fit raised or did not converge, or whose statistic was undefined or ran
+        off to infinity with an estimate.
     errors : dict
         From each reason for a failure to its count.
     """
@@ -74,23 +75,43 @@ def fit_sample(model: Any, sample: Sample, seed: int) -> Any:
 
 def _attempt(
     model: Any, statistic: Statistic, draw: Callable[[Any], Sample], estimate: Array, seed: int
-) -> Array | str:
-    """The statistic of one resample, or the reason why there is none."""
+) -> tuple[Array | str, bool]:
+    """A resample's statistic, or the reason why there is none, and whether its fit ran off."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             sample = draw(np.random.default_rng(seed))
             fitted = fit_sample(model, sample, seed)
             if not unwrap(fitted)[0].converged_:
-                return "the fit did not converge"
+                return "the fit did not converge", False
             value = np.asarray(statistic(fitted, sample), dtype=np.float64)
     except (
         Exception
     ) as error:  # Whatever a user's model or statistic raises is counted and reported.
-        return describe(error)
+        return describe(error), False
     if value.shape != estimate.shape:
-        return f"the statistic has the shape {value.shape}, and not {estimate.shape}"
-    return "the statistic is undefined" if (np.isnan(value) & ~np.isnan(estimate)).any() else value
+        return f"the statistic has the shape {value.shape}, and not {estimate.shape}", False
+    if (np.isnan(value) & ~np.isnan(estimate)).any():
+        return "the statistic is undefined", False
+    return value, unwrap(fitted)[0]._estimates.runs_off()
+
+
+def _without_runaways(attempts: list[tuple[Array | str, bool]]) -> list[Array | str]:
+    """Fail the statistics that an estimate took with it on its way to infinity.
+
+    Such a value only tells where the solver stopped. A risk, which stays finite, is kept.
+    """
+    regular = np.array([value for value, off in attempts if not (off or isinstance(value, str))])
+    if len(regular) < 10:
+        return [value for value, _ in attempts]
+    with np.errstate(invalid="ignore"):
+        centre, reach = regular.mean(axis=0), 10.0 * regular.std(axis=0) + 1e-9
+        return [
+            "an estimate ran off to infinity"
+            if off and (np.abs(value - centre) > reach).any()
+            else value
+            for value, off in attempts
+        ]
 
 
 def replicate(
@@ -112,7 +133,7 @@ def replicate(
         # A resample that lacks a rare cause then keeps its slice.
         template(model).set_params(causes=unwrap(fitted)[0].causes_.tolist())
     attempt = partial(_attempt, model, statistic, drawer(fitted), estimate)
-    results = run(attempt, seeds, n_jobs, progress, "resamples")
+    results = _without_runaways(run(attempt, seeds, n_jobs, progress, "resamples"))
     errors = Counter(result for result in results if isinstance(result, str))
     samples = np.array([result for result in results if not isinstance(result, str)])
     if errors:

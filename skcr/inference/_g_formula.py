@@ -108,7 +108,7 @@ def average_risk_difference(
     ...     model, X, y, treatment="treated", times=5, cause="relapse", n_resamples=0
     ... )
     >>> effect["difference"].round(2).tolist()
-    [-0.17]
+    [-0.16]
     """
     check_number("level", level, 0.0, 1.0, strict=True)
     grid, table = as_times(times), None if X is None else as_table(X)

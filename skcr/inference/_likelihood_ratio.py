@@ -86,7 +86,7 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     doubts += [CONSTRAINED] * smaller._fitted.constrained
     doubts += ["the null leaves a parameter unidentified"] * structure.irregular
     doubts += ["a fit did not converge"] * (not (smaller.converged_ and larger.converged_))
-    if any("runs off" in note for notes in estimates.notes for note in notes):
+    if estimates.runs_off():
         doubts.append("the larger model's maximum is at infinity")
     remarks: tuple[str, ...] = ()
     if not set(own) <= set(other):

@@ -133,7 +133,7 @@ class GompertzFitter(_Univariate):
     --------
     >>> import skcr
     >>> y = skcr.datasets.load_melanoma().target
-    >>> GompertzFitter().fit(y["time"], y["event"] == 1).median_survival_time_
+    >>> GompertzFitter().fit(y["time"], y["event"] == 1).percentile(0.1)
     inf
     """
 

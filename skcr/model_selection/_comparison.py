@@ -119,12 +119,13 @@ class Comparison:
         for colour, (model, folds) in enumerate(self._results.items()):
             done = [fold.scores[metric] for fold in folds if fold.scores]
             failed = f" (failed on {len(folds) - len(done)} folds)" * (len(done) < len(folds))
-            for dashes, k in enumerate(shown):
+            for place, k in enumerate(shown):
                 mean = pd.DataFrame(
                     [scores[k] for scores in done], columns=range(len(self.times))
                 ).mean()
                 label = f"{model}{failed}" + f", cause {self._causes[k]}" * (len(shown) > 1)
                 style = -1 if model == REFERENCE else colour
+                dashes = place if len(shown) > 1 else max(style, 0)
                 curves.append(
                     Curve(label, self.times, mean.to_numpy(float), colour=style, dashes=dashes)
                 )

@@ -84,6 +84,6 @@ def pseudo_observations(y: Any, times: Any, *, causes: Any = None) -> Array:
     >>> from skcr import make_target, pseudo_observations
     >>> y = make_target(time=[1, 2, 3, 4], event=[1, 0, 1, 2])
     >>> pseudo_observations(y, 3)[:, 1, 0].round(2)
-    array([ 1.  ,  0.5 ,  1.5 , -0.5 ])
+    array([ 1. ,  0.5,  1.5, -0.5])
     """
     return jackknife(fix_causes(require_events(read_events(y)), causes), as_times(times))

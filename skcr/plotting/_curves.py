@@ -51,14 +51,14 @@ def new_axes(ax: Any, height: float = 4.2) -> Any:
 
 def add_legend(ax: Any, entries: list[tuple[Any, str]], outside: bool = False) -> None:
     """Add to an axes' legend. matplotlib would drop a label with a leading _, and typeset $x$."""
+    if not entries:
+        return
     old = ax.get_legend()
     if old is not None:
         entries = [
             *zip(old.legend_handles, (t.get_text() for t in old.get_texts()), strict=True),
             *entries,
         ]
-    if not entries:
-        return
     beside = (
         {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)} if outside or len(entries) > 8 else {}
     )

@@ -105,3 +105,28 @@ def test_the_penalty_is_on_standardised_columns_and_the_mean_log_likelihood():
             values.append(model.log_likelihood(X, y).mean())
         slope = (values[0] - values[1]) / 2e-5
         assert slope == pytest.approx(alpha * column[0] * X[name].std(ddof=0), abs=1e-7)
+
+
+def test_on_many_rows_the_constraint_is_still_met_exactly():
+    X, y = skcr.datasets.load_transplant(return_X_y=True)
+    rows = np.repeat(np.arange(len(y)), 6)
+    many, few = skcr.GompertzCIF().fit(X.iloc[rows], y[rows]), skcr.GompertzCIF().fit(X, y)
+    assert_allclose(many.params_, few.params_, rtol=1e-6)
+    assert_allclose(6 * many.covariance_, few.covariance_, rtol=1e-4, atol=1e-9)
+
+
+def test_on_many_rows_a_contained_model_on_its_own_peak_is_not_missed():
+    # With these covariates the profile of λ has one peak at 0 and another above 1.
+    X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    many = X.iloc[np.tile(np.arange(len(y)), 4)]
+    drawn = skcr.GompertzCIF().fit(X, y).sample(many, follow_up=20, random_state=0)
+    direct, joint = (cls().fit(many, drawn) for cls in (skcr.GompertzCIF, skcr.ClaytonJointCR))
+    assert joint.log_likelihood_ >= direct.log_likelihood_ - 1e-6
+
+
+@each([skcr.CauseSpecificCox, skcr.FineGray])
+def test_secant_steps_on_many_rows_end_at_the_same_maximum(cls):
+    X, y = problem(cls)
+    rows = np.repeat(np.arange(len(y)), 110)
+    many, few = make(cls).fit(X.iloc[rows], y[rows]), make(cls).fit(X, y)
+    assert_allclose([many.coef_, many.coef_se_ * 110**0.5], [few.coef_, few.coef_se_], atol=1e-7)

@@ -124,3 +124,18 @@ def test_goodness_of_fit_takes_a_multistate_model():
     X, y = skcr.datasets.load_colon(return_X_y=True)
     model = skcr.ShenThallMultistate(baseline="exponential", link=0, association=0)
     assert goodness_of_fit(make_pipeline(model), X, y, n_resamples=9, random_state=0).pvalue == 0.1
+
+
+def test_a_coefficient_that_runs_off_is_a_failure_and_a_risk_is_not():
+    # Of these rows, two fail from cause 1, and a resample without both is separated.
+    rows = np.r_[
+        np.flatnonzero(DATA.frame.event == 1)[:2], np.flatnonzero(DATA.frame.event == 0)[:20]
+    ]
+    X, y = np.isin(np.arange(160), rows)[:, None], skcr.to_sksurv(DATA.y, cause=1)
+    shared = {"n_resamples": 60, "random_state": 0}
+    with pytest.warns(UserWarning, match="ran off to infinity"):
+        found = bootstrap(CauseSpecificCox(), X, y, lambda model: model.coef_, **shared)
+    assert found.se.item() < 1
+    assert not bootstrap(
+        CauseSpecificCox(), X, y, lambda m: m.predict(X[rows[:1]]), **shared
+    ).n_failed

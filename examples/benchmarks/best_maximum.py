@@ -53,7 +53,7 @@ def best_of_random_starts(model, X, y, n_starts):
             if len(found) == n_starts:
                 break
     best = min(found, key=lambda summit: summit.value)
-    return -best.value * len(y), len(found), best.x
+    return -best.value * len(y), len(found)
 
 
 def study(data, covariates, name, n_starts):
@@ -63,7 +63,7 @@ def study(data, covariates, name, n_starts):
         warnings.simplefilter("ignore")
         model = MODELS[name]._unfitted().fit(X, y)
     seconds = time.perf_counter() - started
-    best, n_valid, _ = best_of_random_starts(model, X, y, n_starts)
+    best, n_valid = best_of_random_starts(model, X, y, n_starts)
     notes = " ".join(model.summary()["note"])
     return {
         "data": data,

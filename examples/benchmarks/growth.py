@@ -114,6 +114,7 @@ def large():
             model = getattr(skcr, name)()
             seconds, peak = measure(lambda model=model, X=X, y=y: model.fit(X, y))
             print(
-                f"| {name} | {n_rows:,} | {n_columns} | {seconds:.1f} | {peak:,.0f} | {model.converged_} |",
+                f"| {name} | {n_rows:,} | {n_columns} | {seconds:.1f} | {peak:,.0f} |",
+                f"{model.converged_} |",
                 flush=True,
             )

@@ -114,9 +114,8 @@ def peers():
         )
         row("Cox risks, 1,000 × 20", ours, "R predictRisk", r["predictRisk"], 1e-6)
     logistic = LogisticRegression(solver="newton-cholesky")
-    print(
-        f"\nYardstick, one logistic regression for each cause: {by_cause(lambda k: logistic.fit(X, y['event'] == k))[0]:.3f} s"
-    )
+    seconds = by_cause(lambda k: logistic.fit(X, y["event"] == k))[0]
+    print(f"\nYardstick, one logistic regression for each cause: {seconds:.3f} s")
 
 
 def copulas():

@@ -1,0 +1,223 @@
+"""Do the 95% intervals cover? Simulate from a model that each estimator contains, and count.
+
+    python examples/benchmarks/interval_coverage.py [replicates] [setting ...]
+
+A fit that fails or does not converge, or an interval that is withheld, counts as not covering.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import simulate
+from joblib import Parallel, delayed
+from scipy.integrate import quad
+from sklearn.base import clone
+
+import skcr
+
+BETA = np.array([[0.5, -0.4], [-0.3, 0.3], [0.2, 0.3]])
+SUBJECT, TIME = np.array([[0.3, 1.0]]), 1.0
+RISK = np.exp(BETA @ SUBJECT[0])
+
+
+@dataclass(frozen=True)
+class Setting:
+    """`draw(random, X)` gives a target. `truth` is by (part, term), and `risk` is at `TIME`."""
+
+    model: object
+    draw: Callable
+    risk: float
+    truth: dict = field(default_factory=dict)
+    covariates: bool = True
+    time: float = TIME
+    sizes: tuple = (200, 2000)
+
+
+def coefficients(*parts):
+    return {(part, f"x{j}"): BETA[k, j] for k, part in enumerate(parts) for j in (0, 1)}
+
+
+def exponential(random, X, effect=1.0):
+    rates = np.array([[0.5], [0.3]]) * np.exp(effect * BETA[:2] @ X.T)
+    return simulate.first_event(
+        random.exponential(size=rates.shape) / rates, random.uniform(0, 4, len(X))
+    )
+
+
+def direct(random, incidence, end):
+    """Draw the cause from the incidences at the end of follow-up, then invert by bisection."""
+    limits, level = incidence(end), random.uniform(size=len(end))
+    cause = (level > np.cumsum(limits, axis=0)).sum(axis=0)
+    level, rows = level - limits[0] * (cause == 1), np.arange(len(end))
+    low, high = 0 * end, end
+    for _ in range(50):
+        middle = (low + high) / 2
+        early = incidence(middle)[np.minimum(cause, 1), rows] < level
+        low, high = np.where(early, middle, low), np.where(early, high, middle)
+    return skcr.make_target(time=np.where(cause < 2, high, end), event=(cause + 1) % 3)
+
+
+def gompertz(t, risk):
+    """Two cured Gompertz causes under proportional subdistribution hazards."""
+    return -np.expm1(np.array([[0.3], [0.2]]) * np.expm1(-t) * risk)
+
+
+def subdistribution(random, X):
+    return direct(
+        random, lambda t: gompertz(t, np.exp(BETA[:2] @ X.T)), random.uniform(0.5, 5, len(X))
+    )
+
+
+def clayton_risk():
+    def term(t):
+        cumulative = RISK[:2] * [0.5, 0.3] * np.expm1(np.array([0.1, 0.4]) * t) / [0.1, 0.4]
+        return (
+            RISK[0]
+            * 0.5
+            * np.exp(0.1 * t + 2 * cumulative[0])
+            * (np.exp(2 * cumulative).sum() - 1) ** -1.5
+        )
+
+    return quad(term, 0, TIME)[0]
+
+
+def first_stage_risk():
+    def term(t):
+        odds = [
+            risk * (t / scale) ** shape
+            for risk, (scale, shape, _) in zip(RISK, simulate.STAGES, strict=True)
+        ]
+        return 2 * odds[1] / t * (1 + 2 * odds[1]) ** -1.5 / (1 + odds[0])
+
+    return quad(term, 0, TIME)[0]
+
+
+def haile(family, parameters, last):
+    """Her two causes, censored uniformly from 2 to `last`, with the cause drawn from the model."""
+    a, b, c, *d = np.array(parameters).T[:, :, None]
+
+    def incidence(t):
+        if family == "gompertz3":  # (κ, ρ, η)
+            return -np.expm1(-a / (b * c) * (np.exp(-c) - np.exp(-c * np.exp(b * t))))
+        growth = c * np.expm1(d[0] * t) / d[0]  # (α, θ, κ, ρ)
+        return -np.expm1(-(b**2) / a * ((1 + growth / b) ** a - 1))
+
+    rho = b if family == "gompertz3" else d[0]
+    return Setting(
+        skcr.GompertzCIF(baseline=family),
+        lambda random, X: direct(random, incidence, random.uniform(2, last, len(X))),
+        incidence(np.array([10.0]))[0, 0],
+        {(k + 1, "(rho)"): rho[k, 0] for k in (0, 1)},
+        covariates=False,
+        time=10.0,
+        sizes=(1000,),
+    )
+
+
+RATES, BY_CAUSE = RISK[:2] * [0.5, 0.3], coefficients(1, 2)
+DIRECT_RISK = gompertz(TIME, RISK[:2, None])[0, 0]
+SETTINGS = {
+    "AalenJohansen": Setting(
+        skcr.AalenJohansen(),
+        lambda r, X: exponential(r, X, 0),
+        -np.expm1(-0.8) * 5 / 8,
+        covariates=False,
+    ),
+    "CauseSpecificCox": Setting(
+        skcr.CauseSpecificCox(),
+        exponential,
+        -np.expm1(-RATES.sum()) * RATES[0] / RATES.sum(),
+        BY_CAUSE,
+    ),
+    "FineGray": Setting(skcr.FineGray(), subdistribution, DIRECT_RISK, BY_CAUSE),
+    "PseudoObservationGEE": Setting(
+        skcr.PseudoObservationGEE(times=[0.5, 1, 2]), subdistribution, DIRECT_RISK, BY_CAUSE
+    ),
+    "GompertzCIF": Setting(skcr.GompertzCIF(), subdistribution, DIRECT_RISK, BY_CAUSE),
+    "ClaytonJointCR": Setting(
+        skcr.ClaytonJointCR(),
+        lambda r, X: simulate.clayton(r, X, BETA[:2]),
+        clayton_risk(),
+        BY_CAUSE | {("copula", "(association)"): 3.0},
+    ),
+    "ShenThallMultistate": Setting(
+        skcr.ShenThallMultistate(),
+        lambda r, X: simulate.shen_thall(r, X, BETA),
+        first_stage_risk(),
+        coefficients("death", 1, "after 1") | {("after 1", "(association)"): 0.5},
+    ),
+    "PlackettDale": Setting(
+        skcr.PlackettDale(),
+        lambda r, X: simulate.plackett_dale(r, X, BETA[:2]),
+        np.exp(-RISK[1]),
+        coefficients(0, 1) | {("0 & 1", "(association)"): 4.0},
+    ),
+    "Haile3": haile("gompertz3", [(0.021, -0.107, 0.118), (0.014, -0.013, -1.118)], 60),
+    "Haile4": haile("gompertz4", [(0.2, 0.4, 0.15, -0.1), (0.1, 0.5, 4.0, -0.08)], 60),
+}
+
+
+def replicate(name, n_rows, seed):
+    """Whether the fit converged, and (estimate, lower, upper) of each term and then of the risk."""
+    setting, random = SETTINGS[name], np.random.default_rng([seed, n_rows])
+    X = np.column_stack([random.uniform(-1.5, 1.5, n_rows), random.integers(0, 2, n_rows)])
+    y, subject = setting.draw(random, X), SUBJECT if setting.covariates else None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model = clone(setting.model).fit(X if setting.covariates else None, y)
+    except ValueError:
+        return False, np.full((len(setting.truth) + 1, 3), np.nan)
+    predict = (
+        model.predict_survival_function
+        if name == "PlackettDale"
+        else model.predict_cumulative_incidence
+    )
+    risk = [
+        each[0, 1, 0]
+        for each in (predict(subject, setting.time), *model.predict_interval(subject, setting.time))
+    ]
+    table = model.summary()[["estimate", "lower", "upper"]]
+    rows = dict(zip(table.index, table.to_numpy(), strict=True))
+    return model.converged_, np.array([*(rows[term] for term in setting.truth), risk])
+
+
+def study(name, n_rows, count):
+    setting = SETTINGS[name]
+    found = Parallel(n_jobs=-1)(delayed(replicate)(name, n_rows, seed) for seed in range(count))
+    converged, values = map(np.array, zip(*found, strict=True))
+    (estimate, lower, upper), truth = (
+        values.transpose(2, 0, 1),
+        np.array([*setting.truth.values(), setting.risk]),
+    )
+    covered, given = converged[:, None] & (lower <= truth) & (truth <= upper), ~np.isnan(lower)
+    kinds = np.array(
+        [*("association" if "assoc" in term else "term" for _, term in setting.truth), "risk"]
+    )
+    cells = []
+    for kind in ("term", "association", "risk"):
+        own, cell = kinds == kind, ""
+        if own.any():
+            bias = (np.nanmedian(estimate, axis=0) - truth)[own]
+            cell = f"{covered[:, own].mean():.1%} ({bias[np.abs(bias).argmax()]:+.3f})"
+            if given[:, own].mean() < 0.995:
+                share = covered[:, own].sum() / given[:, own].sum()
+                cell += f"; {share:.1%} of the {given[:, own].mean():.0%} given"
+        cells.append(cell)
+    print(
+        f"| {name} | {n_rows:,} | {converged.mean():.1%} | " + " | ".join(cells) + " |", flush=True
+    )
+
+
+if __name__ == "__main__":
+    print(
+        "| setting | subjects | converged | coefficients | association | risk |\n"
+        + "|---" * 6
+        + "|"
+    )
+    for name in sys.argv[2:] or SETTINGS:
+        for n_rows in SETTINGS[name].sizes:
+            study(name, n_rows, int(sys.argv[1]) if len(sys.argv) > 1 else 1000)

@@ -1,0 +1,31 @@
+"""Can relapse stand in for death in the colon trial?"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from output import save
+
+import skcr
+
+X, stages = skcr.datasets.load_colon(return_X_y=True)
+y = skcr.make_multivariate_target(
+    event=np.column_stack([stages["observed"], stages["death"]]),
+    time=np.column_stack([stages["time"], stages["death_time"]]),
+    names=["relapse", "death"],
+)
+# Death censors relapse, which biases the two-stage method; so this takes the joint one.
+model = skcr.PlackettDale(link="estimate", method="joint").fit(X, y)
+print(model.summary().xs("treated", level="term")[["estimate", "lower", "upper"]])
+print(model.association_summary()[["estimate", "kendall_tau", "tau_lower", "tau_upper"]])
+
+patient, years = pd.DataFrame({"treated": [1], "log_nodes": [np.log(3)]}), np.linspace(0, 8, 161)
+figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
+for time, relapsed in ((0.5, True), (1, True), (3, True), (3, False)):
+    survival = model.predict_conditional_survival(
+        patient, years, outcome="death", given="relapse", given_time=time, given_event=relapsed
+    )
+    ax.plot(years, survival[0], label=f"relapse at {time}" if relapsed else f"none by {time}")
+ax.set(xlabel="Years", ylabel="Survival", ylim=(0, 1.02), title="Treated, two positive nodes")
+ax.spines[["top", "right"]].set_visible(False)
+ax.legend(frameon=False)
+save(figure, "surrogate_endpoint")

@@ -1,0 +1,76 @@
+"""Store one of each estimator, fitter and target in today's format, with what they give.
+
+Run `python -m tests.stored.write` once for each new format. Older folders are never rewritten.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import skcr
+from tests.helpers import ESTIMATORS, TIMES, WRAPPERS, curves, make, problem
+
+FOLDER = Path(__file__).parent
+SUBJECTS = pd.DataFrame({"b": [-1.0, 0.5], "a": [0.3, 1.0]})
+TARGETS = {
+    "first_events": skcr.FineGray,
+    "multistate": skcr.ShenThallMultistate,
+    "multivariate": skcr.PlackettDale,
+}
+
+
+def answers(model):
+    """Numbers that need all of a model's stored state."""
+    if type(model).__module__ == "skcr":
+        found = [curves(model, SUBJECTS), model.predict(SUBJECTS), model.summary()["se"]]
+        found += [] if type(model) in WRAPPERS else model.predict_interval(SUBJECTS, TIMES)
+    elif hasattr(model, "survival_function_at_times"):
+        found = [
+            model.survival_function_at_times(TIMES),
+            model.summary["coef"],
+            model.percentile(0.9),
+        ]
+    else:
+        found = [model.predict_survival_function(SUBJECTS, times=TIMES), model.summary["coef"]]
+    return np.concatenate([np.ravel(each) for each in found]).tolist()
+
+
+def fitters():
+    import skcr.lifelines as plugins
+
+    X, y = problem(skcr.ShenThallMultistate, 80)
+    df = X.assign(**{name: y[name] for name in y.dtype.names})
+    df["cause"] = np.where(y["observed"], 1, 2 * y["death"])
+    for name in plugins.__all__:
+        if name == "ShenThallMultistateFitter":
+            stages = {"death_col": "death", "death_time_col": "death_time"}
+            yield getattr(plugins, name)(link=1).fit(
+                df, "time", "event", formula="a + center(b)", **stages
+            )
+        elif name == "PlackettDaleFitter":
+            yield getattr(plugins, name)().fit(
+                df, ["time", "death_time"], ["observed", "death"], formula="a"
+            )
+        elif name.removesuffix("Fitter") in skcr.__all__:
+            yield getattr(plugins, name)().fit(df, "time", "cause", formula="a + center(b)")
+        elif "Regression" in name:
+            yield getattr(plugins, name)().fit(df[["a", "time", "observed"]], "time", "observed")
+        elif name.endswith("Fitter"):
+            yield getattr(plugins, name)().fit(df["time"], df["observed"])
+
+
+if __name__ == "__main__":
+    from skcr.base._storage import FORMAT
+
+    folder, expected = FOLDER / f"format_{FORMAT}", {}
+    folder.mkdir()
+    for model in [*(make(cls).fit(*problem(cls, 80)) for cls in ESTIMATORS), *fitters()]:
+        (folder / f"{type(model).__name__}.pickle").write_bytes(pickle.dumps(model, protocol=4))
+        expected[type(model).__name__] = answers(model)
+    for name, cls in TARGETS.items():
+        np.save(folder / f"{name}.npy", problem(cls, 80)[1], allow_pickle=False)
+        expected[name] = curves(make(cls).fit(None, problem(cls, 80)[1]), None).tolist()
+    (folder / "answers.json").write_text(json.dumps(expected))

@@ -1,0 +1,143 @@
+"""The package as a whole: its layers, its imports, its examples, and how it is extended."""
+
+import ast
+import doctest
+import importlib
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import skcr
+from skcr.distributions._baselines import BASELINES, Baseline
+from skcr.distributions._jet import exp, log, unary
+from skcr.distributions._parameters import Shape, Term
+from tests.helpers import PARAMETRIC, each, make, needs, problem
+
+ROOT = Path(__file__).parent.parent
+# Each may import only from those before it.
+LAYERS = [
+    "_common", "_parallel", "targets", "distributions", "fitting", "nonparametric", "_composition",
+    "metrics", "base", "estimators", "datasets", "inference", "plotting", "model_selection",
+    "lifelines",
+]  # fmt: skip
+PUBLIC = ["skcr", *(f"skcr.{name}" for name in ("metrics", *LAYERS[-5:]))]
+
+
+def test_imports_go_one_way_between_folders():
+    package, backward = Path(skcr.__file__).parent, []
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        own = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            for module in (
+                [getattr(node, "module", None) or ""]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            ):
+                if module.startswith("skcr") and LAYERS.index(module.split(".")[1]) > own:
+                    backward.append((path.name, module))
+    assert backward == []
+
+
+def run(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
+
+
+def test_importing_skcr_imports_no_extra():
+    extras = "{'lifelines', 'sksurv', 'matplotlib', 'dask', 'formulaic', 'autograd'}"
+    found = run(f"import sys, skcr, skcr.model_selection; print({extras} & set(sys.modules))")
+    assert found.stdout == "set()\n"
+
+
+@pytest.mark.parametrize(
+    ("module", "code", "extra"),
+    [
+        ("lifelines", "import skcr.lifelines", "lifelines"),
+        (
+            "matplotlib",
+            "skcr.plotting.IncidenceDisplay.from_target(skcr.datasets.load_mgus2().target)",
+            "plot",
+        ),
+    ],
+)
+def test_a_missing_extra_is_named(module, code, extra):
+    found = run(f"import sys; sys.modules[{module!r}] = None; import skcr; {code}")
+    assert f'pip install ".[{extra}]"' in found.stderr
+
+
+def run_examples(text, name, names):
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    result = runner.run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
+    importlib.import_module("matplotlib.pyplot").close("all")
+    assert not result.failed
+    return result.attempted
+
+
+@needs("lifelines")
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_examples_in_docstrings_run(name):
+    module = importlib.import_module(name)
+    assert sum(
+        run_examples(getattr(module, each).__doc__, each, dict(vars(module)))
+        for each in module.__all__
+    )
+
+
+@needs("lifelines")
+@pytest.mark.parametrize(
+    "path",
+    [
+        p
+        for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+        if "_build" not in p.parts and ">>>" in p.read_text(encoding="utf-8")
+    ],
+    ids=lambda path: path.name,
+)
+def test_the_examples_in_the_manual_run(path):
+    assert run_examples(re.sub("```.*", "", path.read_text(encoding="utf-8")), path.name, {})
+
+
+def _slopes_of_log_tail(z, value):
+    hazard = np.exp(stats.norm.logpdf(z) - value)
+    return -hazard, hazard * (z - hazard)
+
+
+log_tail = unary(lambda z: special.log_ndtr(-z), _slopes_of_log_tail)
+
+
+class LogNormal(Baseline):
+    """H(t) = −κ log(1 − Φ(log(t) / σ)), with t in units of the median event time."""
+
+    shapes: ClassVar = (Shape("sigma", 1.0, 0.05, 20.0, endless=(0.05, 20.0)),)
+    regular_at_zero = False
+
+    def logs(self, log_t, sigma):
+        z = log_t / sigma
+        log_density = -0.5 * z * z - log_t - log(sigma * np.sqrt(2 * np.pi))
+        return log(1e-300 - log_tail(z)), log_density - log_tail(z)
+
+    def report(self, log_factor, unit, sigma):
+        return {Term("(kappa)"): exp(log_factor), Term("(sigma)", scale="log"): sigma}
+
+
+@each(PARAMETRIC)
+def test_a_new_family_is_one_class_and_works_in_every_parametric_model(cls, monkeypatch):
+    monkeypatch.setitem(BASELINES, "lognormal", LogNormal())
+    X, y = problem(cls)
+    model = make(cls, baseline="lognormal").fit(X, y)
+    assert model.converged_
+    assert_allclose(model.predict(X), make(cls).fit(X, y).predict(X), atol=0.15)
+    if cls is skcr.GompertzCIF:
+        terms, median = model.params_[1], np.median(y["time"][y["event"] == 1])
+        expected = 1 - stats.lognorm.sf(0.5, terms["(sigma)"], scale=median) ** terms["(kappa)"]
+        assert model.predict_cumulative_incidence(X[:1] * 0, 0.5)[0, 1, 0] == pytest.approx(
+            expected
+        )

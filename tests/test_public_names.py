@@ -1,0 +1,38 @@
+"""Every public name and signature. A released line of `public_names.txt` may grow, and never go."""
+
+import importlib
+import inspect
+from pathlib import Path
+
+from tests.helpers import needs
+from tests.test_package import PUBLIC
+
+LISTING = Path(__file__).with_name("public_names.txt")
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def public_names():
+    for module in map(importlib.import_module, PUBLIC):
+        for name in module.__all__:
+            member = getattr(module, name)
+            made_by_method = name.endswith("Display")
+            yield f"{module.__name__}.{name}{'' if made_by_method else signature(member)}"
+            ours = [
+                base
+                for base in getattr(member, "__mro__", ())
+                if base.__module__.startswith("skcr")
+            ]
+            for attribute in sorted({each for base in ours for each in vars(base)}):
+                if not (attribute.startswith("_") or attribute.endswith("_request")):
+                    value = getattr(member, attribute)
+                    yield f"    .{attribute}{signature(value) if callable(value) else ''}"
+
+
+@needs("lifelines")
+def test_the_public_names_are_those_listed():
+    assert list(public_names()) == LISTING.read_text().splitlines()

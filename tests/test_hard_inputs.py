@@ -187,7 +187,7 @@ def test_a_test_fold_may_be_followed_for_longer_than_the_training_fold(cls):
     assert -1 < score[0] < 0
 
 
-@each([cls for cls in FIRST_EVENTS if "Pseudo" not in cls.__name__ and cls not in WRAPPERS])
+@each(FIRST_EVENTS)
 def test_rows_censored_at_time_zero_add_nothing(cls):
     X, time, event = first_events()
     more = pd.concat([X, X[:9]]), target(cls, np.r_[time, np.zeros(9)], np.r_[event, np.zeros(9)])

@@ -22,8 +22,8 @@ def repeat(function, count, *arguments):
 
 
 def one_pairwise(random, method):
-    """Four outcomes on 400 subjects. The second column has no effect."""
-    X = np.column_stack([random.normal(size=400), random.integers(0, 2, 400)])
+    """Four outcomes on 1,000 subjects. The second column has no effect."""
+    X = np.column_stack([random.normal(size=1000), random.integers(0, 2, 1000)])
     y = simulate.plackett_dale(random, X, np.array([[0.5, 0], [-0.3, 0], [0.2, 0], [0, 0]]))
     smaller, larger = (
         skcr.PlackettDale(method=method).fit(columns, y) for columns in (X[:, :1], X)

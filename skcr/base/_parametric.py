@@ -139,8 +139,8 @@ class Parametric(Regression):
         parts, associations = self._parts(target), self._associations(target)
         labels, empty = [part.label for part in parts], [not part.failed.any() for part in parts]
         baselines, links = self._margin_settings(labels)
+        check_size(len(parts) * data.rows.design.shape[1])
         usage = self._usage(data, labels, empty, [part.rows for part in parts])
-        check_size(usage.used.size)
         units = [_unit(part, weight, 2 * self._earliest) for part in parts]
         self._layout = layout = Layout(
             baselines, units, empty, data.rows.design.shape[1], len(associations)

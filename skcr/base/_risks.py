@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,11 @@ class RiskModel(Estimator):
 
     def _training_target(self, y: Any, sample_weight: Any) -> tuple[Events, Array]:
         given = self._events(y, sample_weight)
+        at_start = given.time == 0
+        if given.weight @ given.observed and not (given.weight * given.observed)[at_start].any():
+            # Rows censored at time 0 were never at risk. Left in, they would still dilute
+            # pseudo-observations and the penalty.
+            given = replace(given, weight=given.weight * ~at_start) if at_start.any() else given
         events = fix_causes(require_events(weighted_rows(given)), self.causes)
         self.causes_ = events.labels
         self._cause_position()

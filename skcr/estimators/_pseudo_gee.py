@@ -149,9 +149,9 @@ class PseudoObservationGEE(Regression, PseudoModel):
         marginal, n_times = self._marginal_at(self._own_times), len(self._own_times)
         # Where the marginal risk is 0 or 1, so is everyone's, and the intercept is infinite.
         self._open = (marginal > 0) & (marginal < 1 - 1e-12)
+        check_size(len(marginal) * (n_times + design.shape[1]))
         usage = self._usage(data, list(self.causes_), ~self._open.any(axis=1))
         free = np.hstack([self._open, usage.free])
-        check_size(free.size)
         slots = np.arange(free.size).reshape(free.shape)
         space = Space.of(
             free.ravel(), (slots % free.shape[1] >= n_times).ravel(), self.alpha, self.l1_ratio

@@ -137,7 +137,7 @@ def score_test(
     elif np.linalg.eigvalsh(variance).min() <= 0:
         variance, remarks = (
             empirical,
-            ("the information is not positive here, so the variance is that of the rows' scores",),
+            ("approximate: the information is not positive here; prefer likelihood_ratio_test",),
         )
     at_bound = space.pinned(x) & (np.abs(tested).max(axis=1) > 1e-9)
     by_data = bool(at_bound[-1]) and ("copula", TERM) in structure.nulls

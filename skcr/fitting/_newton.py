@@ -212,4 +212,4 @@ def minimise(
         else:
             radius = max(1.5 * length * step.size, 0.02)
         x, at, previous = trial, there, step.promise
-        history.append(value - fall)
+        history.append(at.value + space.penalty(x))

@@ -130,3 +130,11 @@ def test_secant_steps_on_many_rows_end_at_the_same_maximum(cls):
     rows = np.repeat(np.arange(len(y)), 110)
     many, few = make(cls).fit(X.iloc[rows], y[rows]), make(cls).fit(X, y)
     assert_allclose([many.coef_, many.coef_se_ * 110**0.5], [few.coef_, few.coef_se_], atol=1e-7)
+
+
+def test_the_reported_value_is_exact_after_a_start_that_is_astronomically_bad():
+    def loss(x, derivatives):
+        return Evaluation(float(x[0] ** 2 + 3.0 + 1e100 * (x[0] > 0.5)), 2 * x, 2 * np.eye(1))
+
+    found = solve(loss, np.ones(1), Space.of(np.ones(1, bool), np.zeros(1), 0.0, 0.0))
+    assert found.value == 3.0

@@ -16,7 +16,8 @@ exclude_patterns = ["_build"]
 html_theme = "furo"
 default_role = "literal"
 autodoc_typehints = "none"
-napoleon_use_ivar = strip_signature_backslash = True
+napoleon_custom_sections = [("Attributes", "params_style")]
+strip_signature_backslash = True
 myst_heading_anchors = 3
 
 GALLERY = Path(__file__).parent / "gallery"

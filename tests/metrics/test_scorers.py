@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from packaging.version import Version
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.model_selection import (
     GridSearchCV,
@@ -61,7 +62,9 @@ def test_weights_reach_scorers_with_routing_on():
     )
 
 
-@pytest.mark.skipif(sklearn.__version__ < "1.7", reason="older searches give scorers no weights")
+@pytest.mark.skipif(
+    Version(sklearn.__version__) < Version("1.7"), reason="older searches give scorers no weights"
+)
 def test_weights_reach_scorers_with_routing_off():
     def search(scoring):
         found = GridSearchCV(

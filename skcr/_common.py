@@ -1,10 +1,11 @@
 """Type aliases and the few helpers that every layer needs."""
 
 import importlib
+import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from numbers import Integral, Real
 from types import FrameType, ModuleType
 from typing import Any
@@ -15,21 +16,7 @@ from sklearn.utils import check_random_state
 
 Array = NDArray[Any]
 
-# Numbers in one working array: 256 kB, so that a few of them stay in cache.
-BLOCK = 32_768
-
-
-def blocks(n_rows: int, width: int = 1, budget: int = BLOCK) -> Iterator[slice]:
-    """Slices that cover `n_rows` rows, each with about `budget` numbers at `width` a row."""
-    step = max(1, budget // max(1, width))
-    for start in range(0, n_rows, step):
-        yield slice(start, min(start + step, n_rows))
-
-
-def divide(top: Any, bottom: Any) -> Array:
-    """top / bottom, and 0 where `bottom` is 0: an empty risk set has no hazard."""
-    out = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
-    return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
+_MAX_NUMBERS = 10**9
 
 
 def plain(value: Any) -> Any:
@@ -89,6 +76,16 @@ def check_count(name: str, value: Any, low: int) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= low:
         return int(value)
     raise ValueError(f"{name} must be a whole number of at least {low}; got {value!r}.")
+
+
+def check_result_size(*shape: int, remedy: str = "Predict in batches of rows") -> None:
+    """Refuse a result that would take more than 8 GB."""
+    size = math.prod(map(int, shape))
+    if size > _MAX_NUMBERS:
+        raise ValueError(
+            f"The result would have {size:,} numbers, of shape {shape}, and the limit is "
+            f"{_MAX_NUMBERS:,}. {remedy}, or use fewer times."
+        )
 
 
 def generator(random_state: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import importlib.util
 import inspect
+import warnings
 
 import mpmath
 import numpy as np
@@ -28,6 +29,14 @@ def each(classes):
 
 def needs(module):
     return pytest.mark.skipif(not importlib.util.find_spec(module), reason=f"needs {module}")
+
+
+def one_warning(function, match):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = function()
+    assert [match in str(warning.message) for warning in caught] == [True]
+    return result
 
 
 def make(cls, **parameters):

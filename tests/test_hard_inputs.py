@@ -1,7 +1,5 @@
 """The data that people really bring, in every estimator."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +19,7 @@ from tests.helpers import (
     first_events,
     make,
     needs,
+    one_warning,
     problem,
     target,
 )
@@ -33,14 +32,6 @@ WITH_ENTRY = [
     skcr.GompertzCIF,
     skcr.ClaytonJointCR,
 ]
-
-
-def one_warning(function, match):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = function()
-    assert [match in str(warning.message) for warning in caught] == [True]
-    return result
 
 
 @each(ESTIMATORS)

@@ -23,9 +23,9 @@ from tests.helpers import PARAMETRIC, each, make, needs, problem
 ROOT = Path(__file__).parent.parent
 # Each may import only from those before it.
 LAYERS = [
-    "_common", "_parallel", "targets", "distributions", "fitting", "nonparametric", "_composition",
-    "metrics", "base", "estimators", "datasets", "inference", "plotting", "model_selection",
-    "lifelines",
+    "_common", "_arrays", "_parallel", "targets", "distributions", "fitting", "nonparametric",
+    "_composition", "metrics", "base", "estimators", "datasets", "inference", "plotting",
+    "model_selection", "lifelines",
 ]  # fmt: skip
 PUBLIC = ["skcr", *(f"skcr.{name}" for name in ("metrics", *LAYERS[-5:]))]
 
@@ -122,7 +122,8 @@ class LogNormal(Baseline):
     def logs(self, log_t, sigma):
         z = log_t / sigma
         log_density = -0.5 * z * z - log_t - log(sigma * np.sqrt(2 * np.pi))
-        return log(1e-300 - log_tail(z)), log_density - log_tail(z)
+        yield log(1e-300 - log_tail(z))
+        yield log_density - log_tail(z)
 
     def report(self, log_factor, unit, sigma):
         return {Term("(kappa)"): exp(log_factor), Term("(sigma)", scale="log"): sigma}

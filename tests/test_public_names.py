@@ -30,7 +30,9 @@ def public_names():
             for attribute in sorted({each for base in ours for each in vars(base)}):
                 if not (attribute.startswith("_") or attribute.endswith("_request")):
                     value = getattr(member, attribute)
-                    yield f"    .{attribute}{signature(value) if callable(value) else ''}"
+                    # A wrapped method of lifelines has the signature that lifelines gives it.
+                    own = callable(value) and value.__module__.startswith("skcr")
+                    yield f"    .{attribute}{signature(value) if own else ''}"
 
 
 @needs("lifelines")

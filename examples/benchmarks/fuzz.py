@@ -156,13 +156,13 @@ def attempt(seed):
 
 if __name__ == "__main__":
     count, first = (int(value) for value in [*sys.argv[1:], *[10_000, 0][len(sys.argv) - 1 :]])
-    results = Parallel(n_jobs=-1)(delayed(attempt)(seed) for seed in range(first, first + count))
-    faults = [result for result in results if result[2].startswith("FAULT")]
-    for seed, name, outcome, _ in faults[:40]:
-        print(seed, name, outcome)
-    print(dict(Counter(outcome.partition(":")[0] for _, _, outcome, _ in results)))
-    print(
-        "slowest (seed, seconds):",
-        [(r[0], round(r[3], 1)) for r in sorted(results, key=lambda r: -r[3])[:3]],
-    )
-    sys.exit(bool(faults))
+    runs, results = (delayed(attempt)(seed) for seed in range(first, first + count)), []
+    for seed, name, outcome, seconds in Parallel(n_jobs=-1, return_as="generator")(runs):
+        results.append((round(seconds, 2), seed, outcome.partition(":")[0]))
+        if outcome.startswith("FAULT"):
+            print(seed, name, outcome, flush=True)
+    outcomes = Counter(outcome for _, _, outcome in results)
+    print(dict(outcomes))
+    print("Median seconds:", np.median([seconds for seconds, _, _ in results]))
+    print("Slowest, with their seeds:", sorted(results)[-3:])
+    sys.exit("FAULT" in outcomes)

@@ -14,6 +14,7 @@ import numpy as np
 import simulate
 from joblib import Parallel, delayed
 from scipy.integrate import quad
+from scipy.optimize import brentq
 from sklearn.base import clone
 
 import skcr
@@ -95,24 +96,39 @@ def first_stage_risk():
     return quad(term, 0, TIME)[0]
 
 
-def haile(family, parameters, last):
-    """Her two causes, censored uniformly from 2 to `last`, with the cause drawn from the model."""
+def haile(family, parameters, censored):
+    """Her two causes, with the cause drawn from the model, and censoring uniform from 2 onward.
+
+    Her incidences add up to more than 1 in the end, so they stop where their total reaches it.
+    """
     a, b, c, *d = np.array(parameters).T[:, :, None]
 
-    def incidence(t):
+    def margins(t):
         if family == "gompertz3":  # (κ, ρ, η)
             return -np.expm1(-a / (b * c) * (np.exp(-c) - np.exp(-c * np.exp(b * t))))
         growth = c * np.expm1(d[0] * t) / d[0]  # (α, θ, κ, ρ)
         return -np.expm1(-(b**2) / a * ((1 + growth / b) ** a - 1))
 
-    rho = b if family == "gompertz3" else d[0]
+    def free(t):
+        return 1 - margins(t).sum()
+
+    stop = brentq(free, 2, 2000)
+    last = brentq(lambda end: quad(free, 2, min(end, stop))[0] / (end - 2) - censored, 2.01, 1e5)
+    truth = (
+        {"(log_kappa)": np.log(a), "(rho)": b, "(eta)": c}
+        if family == "gompertz3"
+        else {"(log_kappa)": np.log(c), "(rho)": d[0], "(alpha)": a, "(log_theta)": np.log(b)}
+    )
+    time = 10.0 if family == "gompertz3" else 2.0
     return Setting(
         skcr.GompertzCIF(baseline=family),
-        lambda random, X: direct(random, incidence, random.uniform(2, last, len(X))),
-        incidence(np.array([10.0]))[0, 0],
-        {(k + 1, "(rho)"): rho[k, 0] for k in (0, 1)},
+        lambda random, X: direct(
+            random, margins, np.minimum(random.uniform(2, last, len(X)), stop)
+        ),
+        margins(time)[0, 0],
+        {(k + 1, term): values[k, 0] for k in (0, 1) for term, values in truth.items()},
         covariates=False,
-        time=10.0,
+        time=time,
         sizes=(1000,),
     )
 
@@ -155,14 +171,20 @@ SETTINGS = {
         np.exp(-RISK[1]),
         coefficients(0, 1) | {("0 & 1", "(association)"): 4.0},
     ),
-    "Haile3": haile("gompertz3", [(0.021, -0.107, 0.118), (0.014, -0.013, -1.118)], 60),
-    "Haile4": haile("gompertz4", [(0.2, 0.4, 0.15, -0.1), (0.1, 0.5, 4.0, -0.08)], 60),
 }
+for family, parameters in {
+    "gompertz3": [(0.021, -0.107, 0.118), (0.014, -0.013, -1.118)],
+    "gompertz4": [(0.2, 0.4, 0.15, -0.1), (0.1, 0.5, 4.0, -0.08)],
+}.items():
+    SETTINGS |= {f"{family}-{p}": haile(family, parameters, p / 100) for p in (5, 10, 20)}
 
 
 def replicate(name, n_rows, seed):
-    """Whether the fit converged, and (estimate, lower, upper) of each term and then of the risk."""
-    setting, random = SETTINGS[name], np.random.default_rng([seed, n_rows])
+    """Whether the fit converged, and (estimate, lower, upper, noted) of each term and the risk.
+
+    A risk counts as noted if any line of the summary has a note.
+    """
+    setting, random = SETTINGS[name], np.random.default_rng([seed, n_rows, *name.encode()])
     X = np.column_stack([random.uniform(-1.5, 1.5, n_rows), random.integers(0, 2, n_rows)])
     y, subject = setting.draw(random, X), SUBJECT if setting.covariates else None
     try:
@@ -170,54 +192,48 @@ def replicate(name, n_rows, seed):
             warnings.simplefilter("ignore")
             model = clone(setting.model).fit(X if setting.covariates else None, y)
     except ValueError:
-        return False, np.full((len(setting.truth) + 1, 3), np.nan)
-    predict = (
-        model.predict_survival_function
-        if name == "PlackettDale"
-        else model.predict_cumulative_incidence
-    )
-    risk = [
-        each[0, 1, 0]
-        for each in (predict(subject, setting.time), *model.predict_interval(subject, setting.time))
-    ]
-    table = model.summary()[["estimate", "lower", "upper"]]
-    rows = dict(zip(table.index, table.to_numpy(), strict=True))
-    return model.converged_, np.array([*(rows[term] for term in setting.truth), risk])
+        return False, np.full((len(setting.truth) + 1, 4), np.nan)
+    method = "survival_function" if name == "PlackettDale" else "cumulative_incidence"
+    risk = getattr(model, f"predict_{method}")(subject, setting.time)
+    risk = [each[0, 1, 0] for each in (risk, *model.predict_interval(subject, setting.time))]
+    table = model.summary().assign(noted=lambda table: table["note"] != "")
+    values = table[["estimate", "lower", "upper", "noted"]].to_numpy(dtype=float)
+    rows = dict(zip(table.index, values, strict=True))
+    last = [*risk, table["noted"].any()]
+    return model.converged_, np.array([*(rows[term] for term in setting.truth), last])
 
 
-def study(name, n_rows, count):
+def report(name, n_rows, found):
+    """A line for the terms, the association and the risk. Bias is that of the worst median."""
     setting = SETTINGS[name]
-    found = Parallel(n_jobs=-1)(delayed(replicate)(name, n_rows, seed) for seed in range(count))
     converged, values = map(np.array, zip(*found, strict=True))
-    (estimate, lower, upper), truth = (
-        values.transpose(2, 0, 1),
-        np.array([*setting.truth.values(), setting.risk]),
-    )
-    covered, given = converged[:, None] & (lower <= truth) & (truth <= upper), ~np.isnan(lower)
+    estimate, lower, upper, noted = values.transpose(2, 0, 1)
+    truth = np.array([*setting.truth.values(), setting.risk])
+    covered = converged[:, None] & (lower <= truth) & (truth <= upper)
+    own_terms = "coefficients" if setting.covariates else "baseline"
     kinds = np.array(
-        [*("association" if "assoc" in term else "term" for _, term in setting.truth), "risk"]
+        [*("association" if "assoc" in t else own_terms for _, t in setting.truth), "risk"]
     )
-    cells = []
-    for kind in ("term", "association", "risk"):
-        own, cell = kinds == kind, ""
-        if own.any():
-            bias = (np.nanmedian(estimate, axis=0) - truth)[own]
-            cell = f"{covered[:, own].mean():.1%} ({bias[np.abs(bias).argmax()]:+.3f})"
-            if given[:, own].mean() < 0.995:
-                share = covered[:, own].sum() / given[:, own].sum()
-                cell += f"; {share:.1%} of the {given[:, own].mean():.0%} given"
-        cells.append(cell)
-    print(
-        f"| {name} | {n_rows:,} | {converged.mean():.1%} | " + " | ".join(cells) + " |", flush=True
-    )
+    for kind in dict.fromkeys(kinds):
+        own = kinds == kind
+        bias, clean = (np.nanmedian(estimate, axis=0) - truth)[own], noted[:, own] == 0
+        cells = [
+            f"{name} | {n_rows:,} | {len(found):,} | {converged.mean():.1%} | {kind}",
+            f"{bias[np.abs(bias).argmax()]:+.3f}",
+            f"{covered[:, own].mean():.1%}",
+            f"{1 - clean.mean():.1%}",
+            f"{covered[:, own][clean].mean():.1%}" if clean.any() else "",
+        ]
+        print("| " + " | ".join(cells) + " |", flush=True)
 
 
 if __name__ == "__main__":
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     print(
-        "| setting | subjects | converged | coefficients | association | risk |\n"
-        + "|---" * 6
-        + "|"
+        "| setting | subjects | runs | converged | of | bias | covered | noted | covered if not |"
     )
+    print("|---" * 9 + "|")
     for name in sys.argv[2:] or SETTINGS:
         for n_rows in SETTINGS[name].sizes:
-            study(name, n_rows, int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+            runs = (delayed(replicate)(name, n_rows, seed) for seed in range(count))
+            report(name, n_rows, Parallel(n_jobs=-1)(runs))

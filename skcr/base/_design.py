@@ -1,12 +1,14 @@
 """From `X` to a centred and scaled design matrix and strata, at fit and at prediction."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skcr._common import Array, blocks, listing, refuse_rows
+from skcr._arrays import bin_sums, by_column, take_rows, weighted_gram
+from skcr._common import Array, listing, refuse_rows
 from skcr.base._storage import record
 from skcr.base._tables import (
     check_finite,
@@ -17,8 +19,6 @@ from skcr.base._tables import (
     level_codes,
     numbers,
 )
-from skcr.fitting._partial import weighted_gram
-from skcr.fitting._risk_sets import bin_sums, take_rows
 
 MAX_COEFFICIENTS = 10_000
 # The share of a column's variance that the earlier columns must leave unexplained.
@@ -38,6 +38,28 @@ class Rows:
 
     def take(self, rows: Any) -> "Rows":
         return Rows(take_rows(self.design, rows), self.stratum[rows])
+
+
+class _NewRows(Rows):
+    """Subjects that are scaled when asked for, so that predicting in blocks copies no whole X."""
+
+    _raw: Array
+    _columns: "Columns"
+
+    def __init__(self, raw: Array, stratum: Array, columns: "Columns") -> None:
+        vars(self).update(_raw=raw, stratum=stratum, _columns=columns)
+
+    @cached_property
+    def design(self) -> Array:  # type: ignore[override]
+        return self.take(slice(None)).design
+
+    def take(self, rows: Any) -> Rows:
+        scaled = by_column(self._raw[rows])
+        with np.errstate(all="ignore"):
+            scaled -= self._columns.center
+            scaled *= 1.0 / self._columns.scale
+        # Far beyond any data, but small enough for sums and products to stay finite.
+        return Rows(np.clip(scaled, -1e30, 1e30, out=scaled), self.stratum[rows])
 
 
 def check_size(n_coefficients: int) -> None:
@@ -75,7 +97,6 @@ class Columns:
         if len(set(expanded)) < len(expanded):
             repeated = pd.Index(expanded)[pd.Index(expanded).duplicated()].unique()
             raise ValueError(f"X has more than one column called {listing(repeated)}. Rename them.")
-        check_size(len(columns.in_design()))
         return columns
 
     def expanded(self) -> tuple[list[str], Array]:
@@ -107,9 +128,12 @@ class Columns:
     def code(self, table: Any) -> tuple[Array, Array]:
         """The design in the units of `X` (it may be `X` itself), and the strata's values."""
         simple = not self.strata and not any(levels is not None for levels in self.levels)
-        if simple and not isinstance(table, pd.DataFrame):
-            check_finite(table, self.names)
-            return table, np.empty((len(table), 0))
+        if simple and isinstance(table, pd.DataFrame):
+            simple = all(dtype == np.float64 for dtype in table.dtypes)
+        if simple:
+            design = np.asarray(table)
+            check_finite(design, self.names)
+            return design, np.empty((len(table), 0))
         design = np.empty((len(table), len(self.in_design())), order="F")
         strata, place = np.empty((len(table), len(self.strata))), 0
         for position, (name, levels) in enumerate(zip(self.names, self.levels, strict=True)):
@@ -155,7 +179,7 @@ class Columns:
     def read(self, table: Any) -> Rows:
         """New subjects, coded as the training rows were."""
         design, strata = self.code(table)
-        stratum = np.zeros(len(table), dtype=np.intp)
+        stratum = np.broadcast_to(np.intp(0), len(table))
         if self.strata:
             both = _combinations(np.concatenate([self.seen, strata]))
             known = np.full(both.max() + 1, -1)
@@ -165,11 +189,7 @@ class Columns:
                 first = self.stratum_name(strata[int(stratum.argmin())])
                 remedy = f"That one is {first}. Only strata with training rows have a baseline."
                 refuse_rows(stratum < 0, "X", "has an unseen stratum", remedy)
-        # Far beyond any data, but small enough for sums and products to stay finite.
-        scaled = by_column(design)
-        scaled -= self.center
-        scaled *= 1.0 / self.scale
-        return Rows(np.clip(scaled, -1e30, 1e30, out=scaled), stratum)
+        return _NewRows(design, stratum, self)
 
     def stratum_name(self, values: Array) -> str:
         shown = [
@@ -191,14 +211,6 @@ class Columns:
                 if self.center[own].sum() > 1 - 1e-12 and (self.center[own] > 0).sum() > 1:
                     idle[own[np.argmax(self.center[own] > 0)]] = True
         return idle
-
-
-def by_column(design: Array) -> Array:
-    """A float copy with each column contiguous, which is how all the sums run."""
-    out = np.empty(design.shape, order="F")
-    for rows in blocks(len(out), design.shape[1] * design.flags.c_contiguous):
-        out[rows] = design[rows]
-    return out
 
 
 def _combinations(values: Array) -> Array:

@@ -10,8 +10,9 @@ import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcr._common import Array, blocks, check_choice, check_lengths, listing
-from skcr.base._design import Columns, Rows, by_column
+from skcr._arrays import blocks, by_column
+from skcr._common import Array, check_choice, check_lengths, check_result_size, listing
+from skcr.base._design import Columns, Rows, check_size
 from skcr.base._estimates import Estimates, no_estimates, normal_quantile
 from skcr.base._storage import Stored
 from skcr.base._tables import as_table
@@ -19,7 +20,6 @@ from skcr.fitting._covariance import Sampling
 from skcr.targets._labels import as_groups
 from skcr.targets._vectors import as_time, as_times
 
-MAX_PREDICTION = 10**9
 # Numbers in one block of predictions.
 _PREDICTION_BLOCK = 500_000
 
@@ -35,18 +35,9 @@ class Training:
     kept: Array
 
 
-def check_prediction_size(*shape: int) -> None:
-    size = int(np.prod(shape, dtype=object))
-    if size > MAX_PREDICTION:
-        raise ValueError(
-            f"The prediction would have {size:,} numbers, of shape {shape}, and the limit is "
-            f"{MAX_PREDICTION:,}. Predict in batches of rows, or at fewer times."
-        )
-
-
 def in_blocks(n_rows: int, shape: tuple[int, ...], predict: Callable[[slice], Array]) -> Array:
     """Fill an array of shape (n_rows, *shape) block by block, so that it is all the memory used."""
-    check_prediction_size(n_rows, *shape)
+    check_result_size(n_rows, *shape)
     out = np.empty((n_rows, *shape))
     with np.errstate(all="ignore"):
         for rows in prediction_blocks(n_rows, int(np.prod(shape))):
@@ -90,6 +81,10 @@ class Estimator(Stored, RegressorMixin, BaseEstimator, metaclass=ABCMeta):
     @abstractmethod
     def _fit(self, data: Training) -> None:
         """Estimate the model."""
+
+    def _n_parts(self, target: Any) -> int:
+        """How many coefficients each column gets in one system."""
+        return 1
 
     def _check_parameters(self) -> None:
         if self.horizon is not None:
@@ -140,6 +135,7 @@ class Estimator(Stored, RegressorMixin, BaseEstimator, metaclass=ABCMeta):
         else:
             validate_data(self, table, skip_check_array=True)
         self._columns = Columns.of(table, getattr(self, "strata", None))
+        check_size(self._n_parts(target) * len(self._columns.in_design()))
         design, strata = self._columns.code(table)
         groups = None if cluster is None else as_groups(cluster, "cluster", kept)
         if not kept.all():

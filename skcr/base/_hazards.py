@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcr._common import Array, blocks
+from skcr._arrays import blocks
+from skcr._common import Array
 from skcr.base._estimator import in_blocks
 from skcr.base._risks import Predictor
 from skcr.base._steps import Cohort, StepModel, by_stratum, own_times

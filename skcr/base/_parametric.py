@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skcr._common import Array, check_choice, check_number, plain, warn
-from skcr.base._design import Rows, check_size
+from skcr.base._design import Rows
 from skcr.base._estimates import NO_EVENTS, Entry
 from skcr.base._estimator import Training
 from skcr.base._regression import (
@@ -139,7 +139,6 @@ class Parametric(Regression):
         parts, associations = self._parts(target), self._associations(target)
         labels, empty = [part.label for part in parts], [not part.failed.any() for part in parts]
         baselines, links = self._margin_settings(labels)
-        check_size(len(parts) * data.rows.design.shape[1])
         usage = self._usage(data, labels, empty, [part.rows for part in parts])
         units = [_unit(part, weight, 2 * self._earliest) for part in parts]
         self._layout = layout = Layout(
@@ -168,10 +167,7 @@ class Parametric(Regression):
             shapes[slot], free[slot] = association.shape, fixed is None and not association.held
             start[slot] = association.shape.start if fixed is None else fixed
         if moved:
-            warn(
-                f"{moved} event(s) at time 0, where a Weibull density is 0 or infinite, were "
-                f"placed at {self._earliest:g}, half the smallest positive time."
-            )
+            warn_of_moved_events(moved, self._earliest)
         penalised = np.isin(np.arange(layout.size), layout.linear_slots[:, 1:])
         space = Space.of(free, penalised, self.alpha, self.l1_ratio)
         for slot, shape in shapes.items():
@@ -344,6 +340,10 @@ class Parametric(Regression):
                 fixed.append((each.part, each.term.name, float(value.value)))
         return entries, fixed
 
+    def _log_t(self, w: Array) -> Array:
+        """From the variable of quadrature and root finding to log time."""
+        return self._log_reference + np.sinh(w)
+
     def _laws(self, rows: Rows, x: Array | None = None) -> Laws:
         """The fitted margins of some subjects."""
         x = self._fitted.x if x is None else x
@@ -394,6 +394,13 @@ class Parametric(Regression):
     def _whole(self, target: Any) -> list[Piece]:
         """The whole likelihood, without the edge that only the search has to watch."""
         return [replace(piece, edge=None) for piece in self._pieces(target)]
+
+
+def warn_of_moved_events(count: int, time: float) -> None:
+    warn(
+        f"{count} event(s) at time 0, where a Weibull density is 0 or infinite, were "
+        f"placed at {time:g}, half the smallest positive time."
+    )
 
 
 def _unit(part: Part, weight: Array, fallback: float) -> float:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from skcr._common import Array, divide, generator, refuse_rows
+from skcr._arrays import divide
+from skcr._common import Array, generator, refuse_rows
 from skcr.base._design import Rows
 from skcr.base._estimator import Estimator, in_blocks
 from skcr.base._parametric import Parametric, Part
@@ -71,9 +72,6 @@ class ParametricRisks(Parametric, RiskModel):
         impossible = np.append(False, positions(events.labels, self.causes_) < 0)[events.code]
         return replace(events, code=events.code * ~impossible).with_causes(self.causes_), impossible
 
-    def _log_t(self, w: Array) -> Array:
-        return self._log_reference + np.sinh(w)
-
     def _w(self, times: Array) -> Array:
         return np.clip(np.arcsinh(log_time(times) - self._log_reference), -REACH, REACH)
 
@@ -88,12 +86,9 @@ class ParametricRisks(Parametric, RiskModel):
 
         ends = self._w(times)
         cuts = np.union1d(ends, PANELS[ends[-1] >= PANELS])
-        n_rows, n_panels = laws.n_rows, len(cuts) - 1
-        out = np.zeros((n_rows, len(self.causes_), len(cuts)))
-        if n_panels:
-            rows = np.repeat(np.arange(n_rows), n_panels)
-            mass = split_mass(flow, rows, np.tile(cuts[:-1], n_rows), np.tile(cuts[1:], n_rows))
-            out[:, :, 1:] = np.cumsum(mass.reshape(n_rows, n_panels, -1), axis=1).transpose(0, 2, 1)
+        out = np.zeros((laws.n_rows, len(self.causes_), len(cuts)))
+        if len(cuts) > 1:
+            out[:, :, 1:] = split_mass(flow, laws.n_rows, cuts).cumsum(axis=2).transpose(1, 0, 2)
         out[:, np.array(self._layout.empty)[self._cause_parts()]] = 0.0
         return out[:, :, np.searchsorted(cuts, ends)]
 

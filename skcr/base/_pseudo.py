@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from skcr._common import Array, divide
+from skcr._arrays import divide
+from skcr._common import Array
 from skcr.base._estimator import Training
 from skcr.base._risks import RiskModel
 from skcr.nonparametric._life_table import life_table

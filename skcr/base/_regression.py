@@ -128,6 +128,9 @@ class Regression(Estimator):
                 f"{{1: ['age']}}; got {self.covariates!r}."
             )
 
+    def _n_parts(self, target: Any) -> int:
+        return len(target.labels)
+
     def _wants_sandwich(self, data: Training) -> bool:
         return self._always_sandwich or data.sampling.survey
 

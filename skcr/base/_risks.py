@@ -2,25 +2,24 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from skcr._common import Array, listing, warn
+from skcr._common import Array, check_result_size, listing, warn
 from skcr.base._design import Rows
 from skcr.base._estimates import normal_quantile
-from skcr.base._estimator import (
-    Estimator,
-    check_prediction_size,
-    in_blocks,
-    prediction_blocks,
-    probability_interval,
-)
+from skcr.base._estimator import Estimator, in_blocks, prediction_blocks, probability_interval
 from skcr.metrics._brier import brier_terms, time_average
 from skcr.nonparametric._censoring import CensoringWeights
 from skcr.targets._labels import find, positions
-from skcr.targets._read import fix_causes, read_events, require_events, weighted_rows
+from skcr.targets._read import (
+    discount_never_at_risk,
+    fix_causes,
+    read_events,
+    require_events,
+    weighted_rows,
+)
 from skcr.targets._records import Events
 from skcr.targets._vectors import as_time
 
@@ -64,12 +63,7 @@ class RiskModel(Estimator):
         return read_events(y, sample_weight, both=getattr(self, "both", None))
 
     def _training_target(self, y: Any, sample_weight: Any) -> tuple[Events, Array]:
-        given = self._events(y, sample_weight)
-        at_start = given.time == 0
-        if given.weight @ given.observed and not (given.weight * given.observed)[at_start].any():
-            # Rows censored at time 0 were never at risk. Left in, they would still dilute
-            # pseudo-observations and the penalty.
-            given = replace(given, weight=given.weight * ~at_start) if at_start.any() else given
+        given = discount_never_at_risk(self._events(y, sample_weight))
         events = fix_causes(require_events(weighted_rows(given)), self.causes)
         self.causes_ = events.labels
         self._cause_position()
@@ -97,7 +91,7 @@ class RiskModel(Estimator):
     def _predict(self, X: Any, times: Array, slices: int | slice) -> Array:
         rows = self._rows(X)
         shape = np.empty((len(self.causes_) + 1, 0))[slices].shape[:-1]
-        check_prediction_size(len(rows), *shape, len(times))
+        check_result_size(len(rows), *shape, len(times))
         with np.errstate(all="ignore"):
             predict = self._slices(times, len(rows))
         return in_blocks(
@@ -150,7 +144,7 @@ class RiskModel(Estimator):
         distinct, back = np.unique(self._times(times), return_inverse=True)
         rows = self._rows(X)
         shape = (2, len(self.causes_) + 1, len(back))
-        check_prediction_size(len(rows), *shape)
+        check_result_size(len(rows), *shape)
         with np.errstate(all="ignore"):
             variance, predict = self._variance(distinct), self._slices(distinct, len(rows))
 

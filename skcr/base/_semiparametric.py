@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from skcr._common import Array, check_choice
-from skcr.base._design import check_size
 from skcr.base._estimates import Entry
 from skcr.base._estimator import Training
 from skcr.base._regression import Equations, Regression, ScoreSetting, Usage, merge_solutions
@@ -42,7 +41,7 @@ class Semiparametric(Regression, StepModel):
     def _solve(self, loss: PartialLoss, space: Space, data: Training) -> Solution:
         start, steps = np.zeros(len(space.free)), 0
         if data.rows.design.size > _LARGE:
-            secant = Secant(loss.first_order, loss.guess(data.correlation, len(start)))
+            secant = Secant(loss.gradient, loss.guess(data.correlation, len(start)))
             near = minimise(
                 secant, start, space, tol=self.tol / 2, max_iter=min(self.max_iter // 2, 20)
             )
@@ -52,7 +51,6 @@ class Semiparametric(Regression, StepModel):
 
     def _set_up(self, data: Training) -> tuple[Usage, Space]:
         present, n_columns = data.target.present(), data.rows.design.shape[1]
-        check_size(len(present) * n_columns)
         self._cohort = Cohort.of(data)
         self._start(data)
         usage = self._usage(data, list(self.causes_), ~present)

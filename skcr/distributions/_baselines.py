@@ -6,6 +6,7 @@ Its formulas take log time, so that they hold from t = 0 to t = ∞, and use onl
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import ClassVar
 
 from skcr.distributions._jet import Value, exp, expm1, log, value_of
@@ -31,8 +32,8 @@ class Baseline(ABC):
         return shapes
 
     @abstractmethod
-    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
-        """log H(t) and log h(t), without the constant factor."""
+    def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
+        """Yield log H(t), then log h(t), without the constant factor. Often the first will do."""
 
     @abstractmethod
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
@@ -42,8 +43,9 @@ class Baseline(ABC):
 class Exponential(Baseline):
     """H(t) = t / λ."""
 
-    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
-        return log_t, 0.0
+    def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
+        yield log_t
+        yield 0.0
 
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         return {LOG_SCALE: log(unit) - log_factor}
@@ -56,9 +58,10 @@ class Weibull(Baseline):
     regular_at_zero = False
     contains: ClassVar = {"exponential": {"(shape)": 1.0}}
 
-    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
+    def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
         (shape,) = constants
-        return shape * log_t, (shape - 1.0) * log_t + log(shape)
+        yield shape * log_t
+        yield (shape - 1.0) * log_t + log(shape)
 
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         (shape,) = shapes
@@ -71,9 +74,10 @@ class Gompertz(Baseline):
     shapes: ClassVar[tuple[Shape, ...]] = (Shape("rho", 0.0, -1e4, endless=(-1e4,), rate=True),)
     contains: ClassVar = {"exponential": {"(rho)": 0.0}}
 
-    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
+    def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
         (rho,) = constants
-        return log_growth(rho, log_t), rho * capped_exp(log_t)
+        yield log_growth(rho, log_t)
+        yield rho * capped_exp(log_t)
 
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         return {LOG_KAPPA: log_factor - log(unit), RHO: shapes[0] / unit}
@@ -109,10 +113,11 @@ class Gompertz3(Baseline):
         log_g1 = log_growth(rho, 0.0)
         return rho, log_g1, bend * exp(log_g1 - rho)
 
-    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
+    def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
         rho, log_g1, rate = constants
         log_g = log_growth(rho, log_t) - log_g1
-        return log_growth(rate, log_g), rho * capped_exp(log_t) - log_g1 + rate * capped_exp(log_g)
+        yield log_growth(rate, log_g)
+        yield rho * capped_exp(log_t) - log_g1 + rate * capped_exp(log_g)
 
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         rho, bend = shapes
@@ -151,7 +156,7 @@ class Gompertz4(Gompertz3):
     def constants(self, *shapes: Value) -> tuple[Value, ...]:
         return *super().constants(*shapes), shapes[2], -expm1(-shapes[2])
 
-    def logs(self, log_t: Value, *constants: Value) -> tuple[Value, Value]:
+    def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
         rho, log_g1, rate, damping, share = constants
         log_g = log_growth(rho, log_t) - log_g1
         # L / share, in the form whose derivatives are stable at this damping.
@@ -159,9 +164,9 @@ class Gompertz4(Gompertz3):
             inner = damped_exp(expm1(damping), log_g) * exp(damping)
         else:
             inner = damped_exp(1.0, log_g + (damping + log(share))) / share
-        log_hazard = rho * capped_exp(log_t) + (damping - log_g1) + (rate - share) * inner
         # The tiny term keeps the derivatives finite at t = 0.
-        return log_growth(rate, log(inner + 1e-120)), log_hazard
+        yield log_growth(rate, log(inner + 1e-120))
+        yield rho * capped_exp(log_t) + (damping - log_g1) + (rate - share) * inner
 
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         rho, log_g1, rate, damping, share = self.constants(*shapes)

@@ -1,19 +1,30 @@
 """The Clayton copula with association λ, on the scale of cumulative hazards Λ = −log S."""
 
 from collections.abc import Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy.special import roots_legendre
 
-from skcr.distributions._jet import Value, by_case, exp, fused, is_constant, log, total, value_of
+from skcr.distributions._jet import (
+    Jet,
+    Primitive,
+    Value,
+    by_case,
+    exp,
+    fused,
+    is_constant,
+    log,
+    total,
+    value_of,
+)
 from skcr.distributions._special import continued_log, damped, growth
 
 # Past this exponent, the squares in second derivatives would overflow.
 _STEEP = 100.0
-
-
-def _generator_sum(delta: Value, *cumulative: Value) -> Value:
-    return total(growth(delta, each) for each in cumulative)
+# Nearer than this to λ = 1, the closed forms of the derivatives by λ cancel.
+_NEAR_INDEPENDENCE = 0.05
 
 
 def bracket(association: Value, cumulative: Sequence[Value]) -> Value:
@@ -22,12 +33,38 @@ def bracket(association: Value, cumulative: Sequence[Value]) -> Value:
     return total(exp(delta * each) for each in cumulative) - (len(cumulative) - 1.0)
 
 
+@Primitive
+def _closed_form(wanted: list[bool], delta: Any, *cumulative: Any) -> Jet:
+    """J = log(bracket) / δ. Its derivatives by Λ_k are the shares p_k = exp(δ (Λ_k − J))."""
+    rises = [np.expm1(delta * each) for each in cumulative]
+    rise = total(rises)
+    out = Jet(np.log1p(rise) / delta, {}, {})
+    if True not in wanted:
+        return out
+    over = 1.0 / (1.0 + rise)
+    shares = [(1.0 + each) * over for each in rises]
+    moving = [k for k in range(1, len(wanted)) if wanted[k]]
+    for k in moving:
+        out.gradient[k], scaled = shares[k - 1], -delta * shares[k - 1]
+        out.hessian |= {(j, k): scaled * shares[j - 1] for j in moving if j <= k}
+        out.hessian[k, k] = out.hessian[k, k] - scaled
+    if wanted[0]:
+        terms = [share * each for share, each in zip(shares, cumulative, strict=True)]
+        mean, square = total(terms), total(map(np.multiply, terms, cumulative))
+        out.gradient[0] = (mean - out.value) / delta
+        out.hessian[0, 0] = (square - mean * mean - 2.0 * out.gradient[0]) / delta
+        out.hessian |= {(0, k): terms[k - 1] - shares[k - 1] * mean for k in moving}
+    return out
+
+
 def _ordinary(delta: Value, threshold: float, *cumulative: Value) -> Value:
-    return damped(delta, _generator_sum(delta, *cumulative))
+    if abs(value_of(delta)) > _NEAR_INDEPENDENCE:
+        return _closed_form(delta, *cumulative)
+    return damped(delta, total(growth(delta, each) for each in cumulative))
 
 
 def _steep(delta: Value, threshold: float, *cumulative: Value) -> Value:
-    top = np.max(np.broadcast_arrays(*map(value_of, cumulative)), axis=0)
+    top = reduce(np.maximum, map(value_of, cumulative))
     return top + log(total(exp(delta * (each - top)) for each in cumulative)) / delta
 
 
@@ -44,10 +81,10 @@ def joint_cumulative(
         return total(cumulative)
     delta = value_of(association) - 1.0
     values = [value_of(each) for each in cumulative]
-    if delta >= 0:
-        case = (delta * np.max(np.broadcast_arrays(*values), axis=0) > _STEEP) * 1
-    else:
+    if delta < 0:
         case = (bracket(delta + 1.0, values) <= threshold) * 2
+    else:
+        case = (delta * reduce(np.maximum, values) > _STEEP) * 1
 
     @fused
     def formula(delta: Value, *cumulative: Value) -> Value:

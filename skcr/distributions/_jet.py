@@ -17,15 +17,12 @@ Gradient = dict[int, Any]
 Hessian = dict[tuple[int, int], Any]
 
 
-def _times(a: Any, b: Any) -> Any:
-    """a * b, without a pass over the rows where a factor is the constant 1."""
-    if type(a) is float and a == 1.0:
-        return b
-    return a if type(b) is float and b == 1.0 else a * b
+# The derivative of a variable by itself. A product with it is skipped, and saves a pass.
+_ONE = 1.0
 
 
 def _scaled(terms: dict[Any, Any], factor: Any) -> dict[Any, Any]:
-    return {name: _times(term, factor) for name, term in terms.items()}
+    return {name: factor if term is _ONE else term * factor for name, term in terms.items()}
 
 
 def _add_into(total: dict[Any, Any], terms: dict[Any, Any]) -> dict[Any, Any]:
@@ -34,18 +31,27 @@ def _add_into(total: dict[Any, Any], terms: dict[Any, Any]) -> dict[Any, Any]:
     return total
 
 
+def _add_scaled(total: dict[Any, Any], terms: dict[Any, Any], factor: Any) -> None:
+    for name, term in terms.items():
+        term = factor if term is _ONE else term * factor
+        total[name] = total[name] + term if name in total else term
+
+
 def _add_square(hessian: Hessian, gradient: Gradient, factor: Any) -> None:
     """hessian += factor · g gᵀ."""
     for i, first in gradient.items():
-        left = _times(first, factor)
-        _add_into(hessian, {(i, j): _times(left, right) for j, right in gradient.items() if j >= i})
+        left = factor if first is _ONE else first * factor
+        for j, right in gradient.items():
+            if j >= i:
+                term = left if right is _ONE else left * right
+                hessian[i, j] = hessian[i, j] + term if (i, j) in hessian else term
 
 
 def _add_cross(hessian: Hessian, first: Gradient, second: Gradient) -> None:
     """hessian += a bᵀ + b aᵀ."""
     for i, a in first.items():
         for j, b in second.items():
-            term = _times(a, b)
+            term = b if a is _ONE else a if b is _ONE else a * b
             if i == j:
                 term = 2.0 * term
             pair = (i, j) if i <= j else (j, i)
@@ -64,7 +70,7 @@ class Jet:
 
     @classmethod
     def variable(cls, value: Any, name: int) -> "Jet":
-        return cls(value, {name: 1.0}, {})
+        return cls(value, {name: _ONE}, {})
 
     def __add__(self, other: Value) -> "Jet":
         if not isinstance(other, Jet):
@@ -99,9 +105,10 @@ class Jet:
                 self.value * other, _scaled(self.gradient, other), _scaled(self.hessian, other)
             )
         a, b = self.value, other.value
-        hessian = _add_into(_scaled(self.hessian, b), _scaled(other.hessian, a))
+        gradient, hessian = _scaled(self.gradient, b), _scaled(self.hessian, b)
+        _add_scaled(gradient, other.gradient, a)
+        _add_scaled(hessian, other.hessian, a)
         _add_cross(hessian, self.gradient, other.gradient)
-        gradient = _add_into(_scaled(self.gradient, b), _scaled(other.gradient, a))
         return Jet(a * b, gradient, hessian)
 
     __rmul__ = __mul__
@@ -142,14 +149,15 @@ def chain(outer: Jet, arguments: Sequence[Value]) -> Jet:
     gradient: Gradient = {}
     hessian: Hessian = {}
     for a, slope in outer.gradient.items():
-        _add_into(gradient, _scaled(arguments[a].gradient, slope))
-        _add_into(hessian, _scaled(arguments[a].hessian, slope))
+        _add_scaled(gradient, arguments[a].gradient, slope)
+        _add_scaled(hessian, arguments[a].hessian, slope)
     for (a, b), curvature in outer.hessian.items():
         first, second = arguments[a].gradient, arguments[b].gradient
         if a == b:
             _add_square(hessian, first, curvature)
         else:
-            _add_cross(hessian, first, _scaled(second, curvature))
+            first, second = sorted((first, second), key=len)
+            _add_cross(hessian, _scaled(first, curvature), second)
     return Jet(outer.value, gradient, hessian)
 
 

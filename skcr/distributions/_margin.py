@@ -54,7 +54,7 @@ class Margin:
 
     def cumulative(self, log_t: Value) -> Value:
         """−log S(t)."""
-        log_cumulative, _ = self.baseline.logs(log_t - self.log_unit, *self.constants)
+        log_cumulative = next(self.baseline.logs(log_t - self.log_unit, *self.constants))
         return odds_rate(self.c, self.log_factor + log_cumulative)
 
     def rates(self, log_t: Value) -> Rates:

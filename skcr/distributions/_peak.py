@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from skcr._common import Array, blocks
+from skcr._arrays import blocks
+from skcr._common import Array
 from skcr.distributions._jet import Jet, Value
 from skcr.distributions._margin import Margin, NoEvents
 from skcr.distributions._quadrature import crossing

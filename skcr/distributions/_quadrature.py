@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skcr._common import Array, blocks, divide
+from skcr._arrays import blocks, divide
+from skcr._common import Array
 
 # |log t| = 2.4e8 at the ends of the range.
 REACH = 20.0
@@ -23,43 +24,57 @@ _MAX_DEPTH = 48
 # An interval that needs this many panels at once is being split by rounding noise.
 _MAX_PANELS = 64
 
-# (rows of shape (m,), w of shape (nodes, m)) -> the probability still to come, shape (nodes, m),
-# and the densities in w of the ways in which it goes, each of that shape.
+# (rows, w), which broadcast together -> the probability still to come, and the densities in w of
+# the ways in which it goes.
 Flow = Callable[[Array, Array], tuple[Array, list[Array]]]
 
 
-def split_mass(flow: Flow, rows: Array, start: Array, stop: Array) -> Array:
-    """The probability that goes each way in each interval: shape (intervals, ways).
+def split_mass(flow: Flow, n_rows: int, cuts: Array) -> Array:
+    """The probability that goes each way between the `cuts`: shape (ways, rows, intervals).
 
     The total in a panel is known exactly, and quadrature only shares it out. So a spike that the
     nodes miss is noticed, and the results are never negative and add up to the exact total.
     """
-    pieces = [
-        _split_block(flow, rows[block], start[block], stop[block]) for block in blocks(len(rows), 8)
+    start, width = cuts[:-1], np.diff(cuts)
+    # All rows have the same nodes at first, so what depends on time alone is worked out once.
+    first = [
+        _apply_rule(flow, np.arange(n_rows)[block, None], start[None], width[None])
+        for block in blocks(n_rows, len(_NODES) * len(start))
     ]
-    return np.concatenate(pieces)
+    out = np.concatenate([shares for shares, _ in first], axis=1)
+    rows, intervals = np.nonzero(np.concatenate([rough for _, rough in first]))
+    for block in blocks(len(rows), 2 * len(_NODES)):
+        own, interval = rows[block], intervals[block]
+        out[:, own, interval] = _by_halving(flow, own, start[interval], width[interval])
+    return out
 
 
-def _split_block(flow: Flow, rows: Array, start: Array, stop: Array) -> Array:
-    n_intervals = len(rows)
-    owner, width, result = np.arange(n_intervals), stop - start, np.zeros(1)
-    for depth in range(_MAX_DEPTH + 1):
-        remaining, ways = flow(rows[owner], start + width * _NODES[:, None])
-        density = np.stack(ways)
-        density[~(density < 1e300)] = 0.0
-        fine, coarse = width * (_KRONROD @ density), width * (_LOBATTO @ density)
-        mass, found = np.maximum(remaining[0] - remaining[-1], 0.0), fine.sum(axis=0)
-        error = np.maximum(np.abs(fine - coarse).max(axis=0), np.abs(found - mass))
-        split = (error > _TOLERANCE) & (mass > _TOLERANCE / 10) & (depth < _MAX_DEPTH)
-        split &= np.bincount(owner, split)[owner] <= _MAX_PANELS
-        # Where no node saw anything, the mass is below the tolerance, and is shared evenly.
-        share = np.where(found > 0, divide(fine, found), 1.0 / len(ways)) * (mass * ~split)
-        result = result + np.stack([np.bincount(owner, way, n_intervals) for way in share], axis=1)
-        if not split.any():
-            break
+def _apply_rule(flow: Flow, rows: Array, start: Array, width: Array) -> tuple[Array, Array]:
+    """The probability that goes each way in some panels, and which panels are too wide for it."""
+    w = start + np.multiply.outer(_NODES, width)
+    remaining, ways = flow(rows, w)
+    density = np.stack(np.broadcast_arrays(*ways, remaining)[:-1], axis=1)
+    density[~(density < 1e300)] = 0.0
+    fine, coarse = width * np.tensordot([_KRONROD, _LOBATTO], density, 1)
+    mass, found = np.maximum(remaining[0] - remaining[-1], 0.0), fine.sum(axis=0)
+    error = np.maximum(np.abs(fine - coarse).max(axis=0), np.abs(found - mass))
+    # Where no node saw anything, the mass is below the tolerance, and is shared evenly.
+    shares = np.where(found > 0, divide(fine, found), 1.0 / len(ways)) * mass
+    return shares, (error > _TOLERANCE) & (mass > _TOLERANCE / 10)
+
+
+def _by_halving(flow: Flow, rows: Array, start: Array, width: Array) -> Array:
+    """Halve each interval until the rule holds in all its panels: shape (ways, intervals)."""
+    owner, split, result = np.arange(len(rows)), np.ones(len(rows), dtype=bool), np.zeros(1)
+    for depth in range(1, _MAX_DEPTH + 1):
         owner, width = np.tile(owner[split], 2), np.tile(width[split] / 2, 2)
         start = np.tile(start[split], 2)
         start[len(start) // 2 :] += width[len(start) // 2 :]
+        shares, split = _apply_rule(flow, rows[owner], start, width)
+        split &= (np.bincount(owner, split)[owner] <= _MAX_PANELS) & (depth < _MAX_DEPTH)
+        result = result + np.stack([np.bincount(owner, way, len(rows)) for way in shares * ~split])
+        if not split.any():
+            break
     return result
 
 

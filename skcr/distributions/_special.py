@@ -7,11 +7,13 @@ closed forms of the derivatives cancel, and power series take over.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from math import factorial
 from typing import Any
 
 import numpy as np
 
+from skcr._common import Array
 from skcr.distributions._jet import Jet, Primitive
 
 # Stands in for an infinite time or log time, so that limits come out without inf − inf.
@@ -21,36 +23,48 @@ _LOG_HUGE = float(np.log(HUGE))
 _RADIUS = 0.01
 
 
-def _near_zero(y: Any, closed: Sequence[Any], series: Sequence[Sequence[float]]) -> list[Any]:
-    """Closed forms, replaced where |y| is small by power series in y (lowest order first)."""
+def _near_zero(y: Any, closed: Sequence[Any], series: Array, x: Any = None) -> list[Any]:
+    """Closed forms, replaced where |y| is small by power series in y (lowest order first).
+
+    With `x`, the first series is multiplied by x², and the second by x³.
+    """
     small = np.abs(y) < _RADIUS
-    if not small.any():
+    count = np.count_nonzero(small)
+    if not count:
         return list(closed)
-    whole = small.all()
-    point = y if whole else y[small]
-    out = []
-    for values, coefficients in zip(closed, series, strict=True):
-        near = coefficients[-1] * point + coefficients[-2]
-        for coefficient in coefficients[-3::-1]:
-            near = near * point + coefficient
-        if not whole:
-            values[small] = near
-        out.append(near if whole else values)
-    return out
+    whole = count == small.size
+    # All the series at once, as one product with the powers of y.
+    point, powers = np.ravel(y) if whole else y[small], np.ones((series.shape[1], count))
+    for lower, higher in pairwise(powers):
+        np.multiply(lower, point, out=higher)
+    near = series @ powers
+    if x is not None:
+        x = np.broadcast_to(x, small.shape)[small]
+        near *= x * x
+        near[1] *= x
+    if whole:
+        return list(near.reshape(len(series), *small.shape))
+    for values, own in zip(closed, near, strict=True):
+        values[small] = own
+    return list(closed)
 
 
 # The first two derivatives of log((e^y − 1)/y), of (e^y − 1)/y and of log(1 + y)/y.
-_LOG_GROWTH = ([1 / 2, 1 / 12, 0, -1 / 720, 0, 1 / 30240], [1 / 12, 0, -1 / 240, 0, 1 / 6048])
-_GROWTH = [[1 / (factorial(n) * (n + order + 1)) for n in range(6)] for order in (1, 2)]
-_DAMPED = (
-    [(-1) ** (n + 1) * (n + 1) / (n + 2) for n in range(7)],
-    [(-1) ** n * (n + 1) * (n + 2) / (n + 3) for n in range(7)],
+_LOG_GROWTH = np.array(
+    [[1 / 2, 1 / 12, 0, -1 / 720, 0, 1 / 30240], [1 / 12, 0, -1 / 240, 0, 1 / 6048, 0]]
+)
+_GROWTH = np.array([[1 / (factorial(n) * (n + d + 1)) for n in range(6)] for d in (1, 2)])
+_DAMPED = np.array(
+    [
+        [(-1) ** (n + 1) * (n + 1) / (n + 2) for n in range(7)],
+        [(-1) ** n * (n + 1) * (n + 2) / (n + 3) for n in range(7)],
+    ]
 )
 
 
 def _off_zero(parameter: Any) -> Any:
     """Move 0 by far less than rounding shows, so that the closed forms give their limits."""
-    if np.ndim(parameter) == 0:
+    if isinstance(parameter, float):
         return np.float64(parameter if abs(parameter) > 1e-150 else 1e-150)
     return np.where(np.abs(parameter) > 1e-150, parameter, 1e-150)
 
@@ -58,27 +72,30 @@ def _off_zero(parameter: Any) -> Any:
 @Primitive
 def log_growth(wanted: list[bool], rate: Any, log_x: Any) -> Jet:
     """log growth(rate, x), from log x."""
-    x = np.exp(np.minimum(log_x, _LOG_HUGE))
-    y = rate * x
-    size = np.maximum(np.abs(y), 1e-150)
-    gap = -np.expm1(-size)
     # log x and log |y| cancel where x is huge; the cap keeps that exact for an infinite x.
-    value = np.minimum(log_x, _LOG_HUGE) + np.log(gap / size) + np.maximum(y, 0.0)
-    if np.max(log_x, initial=0.0) > _LOG_HUGE:
+    capped = np.minimum(log_x, _LOG_HUGE)
+    x = np.exp(capped)
+    y = rate * x + np.copysign(1e-150, rate)
+    # Past this e^y − 1 is e^y, and what was cut off is added to the logarithm.
+    cut = np.minimum(y, 300.0)
+    rise, over_y = np.expm1(cut), 1.0 / y
+    value = capped + np.log(rise * over_y) + (y - cut)
+    if not isinstance(rate, float) or rate == 0.0:
         value = np.where(np.equal(rate, 0.0), log_x, value)
     out = Jet(value, {}, {})
     if True not in wanted:
         return out
-    # With ℓ(y) = log((e^y − 1)/y): ℓ' = ½ + odd, and ℓ'' = 1/y² − e^y/(e^y − 1)².
-    over_gap, over_size = 1.0 / gap, 1.0 / size
-    tail = np.exp(-size) * over_gap
-    first = np.where(y < 0, over_size - tail, over_gap - over_size)
-    first, second = _near_zero(y, [first, over_size**2 - tail * over_gap], _LOG_GROWTH)
+    # With ℓ(y) = log((e^y − 1)/y): ℓ' = e^y/(e^y − 1) − 1/y, and ℓ'' = 1/y² − e^y/(e^y − 1)².
+    over_rise = 1.0 / rise
+    share = 1.0 + over_rise
+    first, second = _near_zero(
+        y, [share - over_y, over_y * over_y - share * over_rise], _LOG_GROWTH
+    )
     if wanted[0]:
         out.gradient[0], out.hessian[0, 0] = x * first, x * x * second
     if wanted[1]:
         bend = first + y * second
-        out.gradient[1], out.hessian[1, 1] = size * np.where(y < 0, tail, over_gap), y * bend
+        out.gradient[1], out.hessian[1, 1] = y * share, y * bend
         if wanted[0]:
             out.hessian[0, 1] = x * bend
     return out
@@ -106,16 +123,11 @@ def growth(wanted: list[bool], rate: Any, x: Any) -> Jet:
     return out
 
 
-def _by_damping(c: Any, x: Any, y: Any, value: Any, ratio: Any) -> tuple[Any, Any]:
+def _by_damping(c: Any, x: Any, y: Any, value: Any, ratio: Any) -> list[Any]:
     """The first two derivatives of damped(c, x) by c, given y = c x and ratio = x / (1 + y)."""
     first = (ratio - value) / c
     second = (-ratio * ratio - 2.0 * first) / c
-    small = np.abs(y) < _RADIUS
-    if not small.any():
-        return first, second
-    near = _near_zero(np.where(small, y, 0.0), [first, second], _DAMPED)
-    square = x * x
-    return np.where(small, square * near[0], first), np.where(small, square * x * near[1], second)
+    return _near_zero(y, [first, second], _DAMPED, x)
 
 
 @Primitive

@@ -40,6 +40,8 @@ class AalenJohansen(HazardModel):
     array([0.25, 0.25, 0.5 ])
     """
 
+    _standardises = False
+
     def __init__(
         self,
         *,

@@ -19,6 +19,7 @@ from skcr.distributions._special import HUGE
 from skcr.fitting._layout import Laws
 from skcr.fitting._likelihood import Contribution, Edge
 from skcr.fitting._profile import profile_is_flat
+from skcr.fitting._search import Search
 from skcr.targets._labels import as_list
 from skcr.targets._records import Events
 
@@ -26,6 +27,8 @@ _PART = "copula"
 _LARGEST = 1e4
 # Kendall's τ is 0.98 here. Beyond it the latent times are in effect one.
 _RUN_OFF = 100.0
+# The standard error of log(1 + λ) up to which the other terms' intervals cover in simulation.
+_PRECISE = 0.15
 
 
 def _row(laws: Laws, log_t: Array, failed: Array, threshold: float) -> Value:
@@ -181,18 +184,22 @@ class ClaytonJointCR(ParametricRisks):
         self._finish(problem, self._combine(problem, [search]))
         self.association_ = float(self._fitted.x[slot])
         row = association_row(self._estimates)
-        if row is None or np.isnan(self._estimates.covariance[row, row]):
-            return
-        if self.association_ > _RUN_OFF:
-            self._distrust(row, "runs off toward perfect dependence: no interval")
-        elif profile_is_flat(search, len(problem.start) - 1, self._fitted.inverse_information):
-            self._distrust(row, "weakly identified: the profile likelihood is flat, so no interval")
+        if row is not None and self._estimates.estimated[row]:
+            self._judge_association(search, row)
 
-    def _distrust(self, row: int, note: str) -> None:
-        for other, notes in enumerate(self._estimates.notes):
-            if other != row:
-                notes.append("depends on the association, which is not well determined")
-        self._estimates.distrust(row, note + "; see profile_association")
+    def _judge_association(self, search: Search, row: int) -> None:
+        """Withdraw λ's interval if it cannot be trusted, and say what that means for the rest."""
+        estimates, slot = self._estimates, len(self._fitted.x) - 1
+        if np.isfinite(estimates.se()[row]):
+            advice = "; see profile_association"
+            if self.association_ > _RUN_OFF:
+                estimates.distrust(row, "runs off toward perfect dependence: no interval" + advice)
+            elif profile_is_flat(search, slot, self._fitted.inverse_information):
+                note = "weakly identified: the profile likelihood is flat, so no interval"
+                estimates.distrust(row, note + advice)
+        if not estimates.se()[row] <= _PRECISE * (1.0 + self.association_):
+            for notes in estimates.notes[:row]:
+                notes.append("the association is imprecise, so this interval may be too narrow")
 
     def _first_event(self, laws: Laws, log_t: Array) -> tuple[Array, list[Array]]:
         association, rates = laws.association(), [each.rates(log_t) for each in laws.margins()]

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skcr._common import Array, blocks, divide, listing
+from skcr._arrays import blocks, divide
+from skcr._common import Array, listing
 from skcr.base._design import Rows
 from skcr.base._docs import documented
 from skcr.base._estimator import Training
@@ -131,6 +132,8 @@ class CauseSpecificLearner(Wrapper):
                 "lifelines regression fitter, or a scikit-survival model with "
                 "predict_cumulative_hazard_function; for a regressor, PseudoObservationRegressor."
             )
+        if len(events) < 2:
+            raise ValueError("y has only one sample with weight. A learner needs at least two.")
         table = life_table(events)
         jumps = table.failed.any(axis=0)
         self._grid, self._marginal = (

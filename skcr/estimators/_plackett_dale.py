@@ -408,14 +408,12 @@ class PlackettDale(Parametric):
             for k, level in enumerate(levels):
 
                 def above(rows: Array, w: Array, k: int = k, level: Array = level) -> Array:
-                    log_t = self._log_reference + np.sinh(w)
-                    return np.exp(-laws.take(rows).margin(k).cumulative(log_t)) - level[rows]
+                    cumulative = laws.take(rows).margin(k).cumulative(self._log_t(w))
+                    return np.exp(-cumulative) - level[rows]
 
                 failed = np.exp(-laws.margin(k).cumulative(log_time(ends))) < level
                 time = np.array(ends)
-                time[failed] = np.exp(
-                    self._log_reference + np.sinh(crossing(above, np.flatnonzero(failed)))
-                )
+                time[failed] = np.exp(self._log_t(crossing(above, np.flatnonzero(failed))))
                 check_ends(time)
                 times.append(np.minimum(time, ends))
                 events.append(failed)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from skcr._common import Array, blocks, check_choice, plain
+from skcr._arrays import blocks
+from skcr._common import Array, check_choice, plain
 from skcr.base._design import Rows, check_size
 from skcr.base._docs import documented
 from skcr.base._estimates import Entry
@@ -52,8 +53,9 @@ class _Equations:
         """With `expected`, the Hessian is DᵀD, as the GEE's sandwich has it."""
         value, gradient, hessian = 0.0, np.zeros(len(x)), np.zeros((len(x), len(x)))
         times, columns = np.split(self.slots, [self.response.shape[1]])
+        total_weight = self.weight.sum()
         for rows, error, mean in self._blocks(x, derivatives):
-            share, design = self.weight[rows] / self.weight.sum(), self.design[rows]
+            share, design = self.weight[rows] / total_weight, self.design[rows]
             value += 0.5 * float(share @ np.einsum("it,it->i", error, error))
             if derivatives:
                 slope = mean.gradient[0]

@@ -181,6 +181,9 @@ class ShenThallMultistate(ParametricRisks):
     def _copula(self) -> PairCopula:
         return PAIR_COPULAS[self._copula_name]
 
+    def _n_parts(self, target: Events) -> int:
+        return 2 * len(target.labels) - 1
+
     def _cause_parts(self) -> list[int]:
         return [*range(1, 2 * len(self.causes_) - 1, 2), 0]
 
@@ -237,10 +240,9 @@ class ShenThallMultistate(ParametricRisks):
         The integral runs over v, where 1/u = 1/t + 1/v. That opens up both u → 0 and u → t, where
         either factor can be singular, and is u = v at t = ∞.
         """
-        n_events, n_times, log_end = len(self.causes_) - 1, len(times), log_time(times)
 
-        def flow(cells: Array, w: Array) -> tuple[Array, list[Array]]:
-            own, end, log_v = laws.take(cells // n_times), log_end[cells % n_times], self._log_t(w)
+        def flow(end: Array, rows: Array, w: Array) -> tuple[Array, list[Array]]:
+            own, log_v = laws.take(rows), self._log_t(w)
             share = np.logaddexp(0.0, log_v - end)
             log_u, log_r = log_v - share, end - share
             rates = [own.margin(part).rates(log_u) for part in self._cause_parts()]
@@ -253,13 +255,10 @@ class ShenThallMultistate(ParametricRisks):
             ]
             return np.exp(-cumulative), [*alive, np.maximum(dead + sum(onset) - sum(alive), 0.0)]
 
-        cells = (np.arange(laws.n_rows)[:, None] * n_times + np.flatnonzero(times > 0)).ravel()
-        out: Array = np.zeros((laws.n_rows * n_times, n_events + 2))
-        if len(cells):
-            starts, stops = np.tile(PANELS[:-1], len(cells)), np.tile(PANELS[1:], len(cells))
-            mass = split_mass(flow, np.repeat(cells, len(PANELS) - 1), starts, stops)
-            out[cells, 1:] = mass.reshape(len(cells), -1, n_events + 1).sum(axis=1)
-        out = out.reshape(laws.n_rows, n_times, -1).transpose(0, 2, 1)
+        out: Array = np.zeros((laws.n_rows, len(self.causes_) + 1, len(times)))
+        for column in np.flatnonzero(times > 0):
+            mass = split_mass(partial(flow, log_time(times[column])), laws.n_rows, PANELS)
+            out[:, 1:, column] = mass.sum(axis=2).T
         # The error of quadrature must not let the dead return.
         out[:, -1] = np.minimum(np.maximum.accumulate(out[:, -1], axis=1), 1.0)
         out[:, 0] = np.maximum(1.0 - out[:, 1:].sum(axis=1), 0.0)

@@ -121,7 +121,6 @@ def climb(
     tol: float,
     max_iter: int,
     after: Summit | None = None,
-    stages: int = _MAX_STAGES,
 ) -> Summit:
     """Maximise the penalised likelihood from `start`, in at most `max_iter` steps.
 
@@ -132,7 +131,7 @@ def climb(
     x, n_iter, outside = start, 0, False
     accuracy = max(tol / 10, 1e-11)
     stage_tol = tol if likelihood.edge is None or after is not None else max(tol, _ROUGH)
-    for stage in range(stages):
+    for stage in range(_MAX_STAGES):
         solution = minimise(loss, x, space, tol=stage_tol, max_iter=max_iter - n_iter)
         x, n_iter, before = solution.x, n_iter + solution.n_iter, loss.multipliers
         if not np.isfinite(solution.value):
@@ -144,7 +143,7 @@ def climb(
             break
         else:
             stage_tol, loss.multipliers = tol, before
-        if (solution.failure and n_iter >= max_iter) or stage == stages - 1:
+        if (solution.failure and n_iter >= max_iter) or stage == _MAX_STAGES - 1:
             failure = solution.failure or "it could not keep every total risk below 1"
             solution = replace(solution, failure=failure)
             break
@@ -160,6 +159,15 @@ def climb(
         plain = at.loss(likelihood.total_weight)
         summit = replace(summit, at=plain, value=plain.value + space.penalty(x))
     return summit
+
+
+def first_stage(
+    likelihood: Likelihood, start: Array, space: Space, *, tol: float, max_iter: int
+) -> Summit:
+    """The first stage of `climb` alone. It may end outside, with a loss below the model's."""
+    loss = _Relaxed(likelihood, space.free, None)
+    solution = minimise(loss, start, space, tol=tol, max_iter=max_iter)
+    return Summit(**vars(solution), outside=loss.tighten(solution.x, tol / 10))
 
 
 def optimistic_loss(likelihood: Likelihood, x: Array, space: Space) -> float:

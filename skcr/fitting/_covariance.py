@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import null_space
 
+from skcr._arrays import weighted_gram
 from skcr._common import Array
 from skcr.fitting._newton import Solution, Space
-from skcr.fitting._partial import weighted_gram
 
 # Information per unit of weight, on the solver's scale, below which a direction is flat.
 _FLAT = 1e-9
@@ -25,6 +25,11 @@ class Curvature:
     n_parameters: float
 
 
+def _known(derivatives: Array) -> Array:
+    """What has overflowed, or would in a product, is not known and counts as flat."""
+    return np.where(np.abs(derivatives) < 1e200, derivatives, 0.0)
+
+
 def curvature(
     solution: Solution, space: Space, total_weight: float, constraints: Array | None = None
 ) -> Curvature:
@@ -37,9 +42,9 @@ def curvature(
     basis = np.zeros((len(x), len(moving)))
     basis[moving, np.arange(len(moving))] = np.maximum(1.0, np.abs(x[moving]))
     if constraints is not None and len(constraints) and len(moving):
-        gradients = np.linalg.qr(constraints @ basis, mode="r")
+        gradients = np.linalg.qr(_known(constraints) @ basis, mode="r")
         basis = basis @ null_space(gradients, rcond=1e-9)
-    hessian = np.nan_to_num(solution.at.hessian, posinf=0.0, neginf=0.0) + np.diag(space.l2)
+    hessian = _known(solution.at.hessian) + np.diag(space.l2)
     values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
     flat = values <= max(_FLAT, 1e-15 * values.max(initial=0.0))
     flat[:1] |= solution.on_ridge

@@ -110,7 +110,7 @@ class Laws:
             *shapes, c = map(self.scalar, self.layout.shape_slots(part))
             baseline = self.layout.baseline(part)
             constants = baseline.constants(*shapes)
-            self._shared[part] = constants, c, baseline.logs(0.0, *constants)[0]
+            self._shared[part] = constants, c, next(baseline.logs(0.0, *constants))
         return self._shared[part]
 
     def margin(self, part: int) -> Margin | NoEvents:

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from skcr._common import Array, blocks
+from skcr._arrays import blocks, take_rows
+from skcr._common import Array
 from skcr.distributions._jet import Jet, Value, expm1, log, total, value_of
 from skcr.distributions._margin import log_time, remainder
 from skcr.fitting._layout import Laws, Layout
 from skcr.fitting._newton import Evaluation
-from skcr.fitting._risk_sets import take_rows
 
 # Rows in a block: the few dozen arrays of a row likelihood then stay in cache.
-_ROWS = 8192
+_ROWS = 12_000
 
 
 @dataclass(frozen=True)

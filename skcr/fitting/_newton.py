@@ -160,7 +160,8 @@ def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> _Step:
 
 
 def _usable(at: Evaluation) -> bool:
-    return bool(np.isfinite(at.value + at.gradient.sum() + at.hessian.sum()))
+    """Finite, with room left for scaling."""
+    return bool(abs(at.value + at.gradient.sum()) + np.abs(at.hessian).sum() < 1e250)
 
 
 def minimise(

@@ -8,20 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcr._common import Array, blocks
+from skcr._arrays import bin_sums, look_up, take_rows, weighted_gram
+from skcr._common import Array
 from skcr.fitting._newton import Evaluation
-from skcr.fitting._risk_sets import RiskSets, bin_sums, look_up, take_rows
-
-
-def weighted_gram(design: Array, weight: Array) -> Array:
-    """XᵀWX, in blocks that stay in cache."""
-    total = np.zeros((design.shape[1], design.shape[1]))
-    root = np.sqrt(weight) if weight.min(initial=0.0) >= 0 else None
-    for rows in blocks(len(design), min(design.shape[1], 32)):
-        # A product with its own transpose takes half the work.
-        left = design[rows].T * (weight if root is None else root)[rows]
-        total += left @ (design[rows] if root is None else left.T)
-    return total
+from skcr.fitting._risk_sets import RiskSets
 
 
 @dataclass(frozen=True)
@@ -315,15 +305,11 @@ class PartialLoss:
             self._last = x.copy(), [model.at(x) for model in self.models]
         return self._last[1]
 
-    def first_order(self, x: Array, wanted: bool) -> Evaluation:
-        """The value and, if it is wanted, the gradient, which cost far less than the Hessian."""
-        fits, gradient = self.fits(x), np.zeros(len(x))
-        value = -sum(fit.log_likelihood for fit in fits) / self.total_weight
-        if not np.isfinite(value):
-            return Evaluation(np.inf)
-        for fit in fits if wanted else ():
+    def gradient(self, x: Array) -> Array:
+        gradient = np.zeros(len(x))
+        for fit in self.fits(x):
             gradient[fit.model.slots] -= fit.score / self.total_weight
-        return Evaluation(value, gradient)
+        return gradient
 
     def guess(self, correlation: Array, size: int) -> Array:
         """About the Hessian at 0, where each event adds the covariance of the columns."""
@@ -337,8 +323,11 @@ class PartialLoss:
         return hessian
 
     def __call__(self, x: Array, derivatives: bool) -> Evaluation:
-        at, hessian = self.first_order(x, derivatives), np.zeros((len(x), len(x)))
-        for fit in self.fits(x) if derivatives and np.isfinite(at.value) else ():
+        value = -sum(fit.log_likelihood for fit in self.fits(x)) / self.total_weight
+        if not (derivatives and np.isfinite(value)):
+            return Evaluation(value if np.isfinite(value) else np.inf)
+        hessian = np.zeros((len(x), len(x)))
+        for fit in self.fits(x):
             slots = fit.model.slots
             hessian[slots[:, None], slots] += fit.information() / self.total_weight
-        return at._replace(hessian=hessian)
+        return Evaluation(value, self.gradient(x), hessian)

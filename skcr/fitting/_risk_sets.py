@@ -5,40 +5,14 @@ formed. `sums` multiplies by it and `spread` by its transpose, both through cumu
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
+from skcr._arrays import bin_sums, look_up
 from skcr._common import Array
-
-
-def take_rows(matrix: Array, rows: Array | slice) -> Array:
-    """`matrix[rows]`, with each column contiguous."""
-    if isinstance(rows, slice):
-        return matrix[rows]
-    return matrix.T.take(np.flatnonzero(rows) if rows.dtype == bool else rows, axis=-1).T
-
-
-def by_columns(function: Callable[[Array], Array], matrix: Array, length: int) -> Array:
-    """`function` of each column. One at a time, no temporary is as large as the matrix."""
-    out = np.empty((length, matrix.shape[1]), order="F")
-    for result, column in zip(out.T, matrix.T, strict=True):
-        result[:] = function(column)
-    return out
-
-
-def bin_sums(index: Array, size: int, weight: Array, design: Array | None = None) -> Array:
-    """Sums of `weight` (times the rows of `design`) by `index`. Index `size` means nowhere."""
-    if design is None:
-        return np.bincount(index, weight, size + 1)[:size]
-    return by_columns(lambda column: bin_sums(index, size, weight * column), design, size)
-
-
-def look_up(values: Array, index: Array) -> Array:
-    """`values[index]`, and 0 for an index one past the end."""
-    return np.append(values, 0.0).take(index)
 
 
 class Runs:
@@ -135,8 +109,12 @@ class Timeline:
 
     def distinct(self, rows: Array) -> Array:
         """The sorted distinct keys at which some rows stop."""
-        keys = np.sort(self.exit.take(np.flatnonzero(rows)))
-        return keys[np.diff(keys, prepend=-1) > 0]
+        keys = self.exit.take(np.flatnonzero(rows))
+        if keys.max(initial=0) >= self.span:
+            return np.unique(keys)
+        found = np.zeros(self.span, dtype=bool)
+        found[keys] = True
+        return np.flatnonzero(found)
 
 
 def count_until(keys: Array, bounds: Array, span: int) -> Array:

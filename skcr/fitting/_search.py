@@ -13,7 +13,7 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.distributions._parameters import Shape
-from skcr.fitting._climb import Summit, climb, eased, optimistic_loss, settle_edge
+from skcr.fitting._climb import Summit, climb, eased, first_stage, optimistic_loss, settle_edge
 from skcr.fitting._covariance import curvature
 from skcr.fitting._likelihood import Likelihood
 from skcr.fitting._newton import Space
@@ -124,9 +124,9 @@ class Search:
                 if others[slot]:
                     x[slot] = shape.start
         steps = min(self.max_iter, _SCOUTING_STEPS)
-        adapted = climb(self.scouted, x, space.only(others), tol=1e-2, max_iter=steps)
+        adapted = first_stage(self.scouted, x, space.only(others), tol=1e-2, max_iter=steps)
         self.visited.append(adapted)
-        return self._scout(adapted.x, space, adapted)
+        return first_stage(self.scouted, adapted.x, space, tol=_SCOUTING_TOL, max_iter=steps)
 
     def _candidates(self, held: Held) -> list[Summit]:
         """The local maxima found on the scouted rows, best first."""
@@ -148,12 +148,18 @@ class Search:
         ]
         # Go round until every restart has been tried from the best point, or near enough to it.
         untried, margin = len(restarts), 0.005 / len(self.scouted.weight)
+        reached: list[float] = []
         for group, values in restarts * _MAX_ROUNDS:
             if not untried:
                 break
             best = min(found, key=_rank)
-            found.append(self._restart(best.x, space, group, values))
-            gained = _rank(found[-1]) < _rank(best) - margin
+            loose, gained = self._restart(best.x, space, group, values), False
+            # Most restarts meet again in the first stage, and would go on in the same way.
+            if not any(abs(loose.value - earlier) < margin / 50 for earlier in reached):
+                reached.append(loose.value)
+                found.append(self._scout(loose.x, space) if loose.outside else loose)
+                self.visited.append(found[-1])
+                gained = _rank(found[-1]) < _rank(best) - margin
             others = sum(other is not group for other, _ in restarts)
             untried = max(untried - 1, len(restarts) - 1 if gained and others else 0)
         self._found[held] = sorted(found, key=_rank)
@@ -212,7 +218,7 @@ class Search:
     def _falls_short(self, held: Held, x: Array, best: Summit) -> bool:
         """Whether a simpler model is clearly below `best`, even if it is let past the edge."""
         x, space = self._hold(held, x)
-        rough = climb(self.scouted, x, space, tol=0.05, max_iter=8, stages=1)
+        rough = first_stage(self.scouted, x, space, tol=0.05, max_iter=8)
         lowest = optimistic_loss(self.likelihood, rough.x, space)
         return (lowest - best.value) * len(self.likelihood.weight) > _DECISIVE
 

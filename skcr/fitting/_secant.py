@@ -9,24 +9,26 @@ from skcr.fitting._newton import Evaluation
 
 
 class Secant:
-    """An objective with the exact value and gradient, and a Hessian that BFGS keeps up to date.
+    """An objective that needs only the `gradient` of a convex loss.
 
-    `first_order(x, wanted)` gives the value and, if it is wanted, the gradient.
+    BFGS keeps its Hessian up to date. Its value starts at 0 and follows by the trapezoid rule,
+    which is close enough to steer by.
     """
 
-    def __init__(self, first_order: Callable[[Array, bool], Evaluation], guess: Array) -> None:
-        self.first_order, self.hessian = first_order, guess
-        self.last: tuple[Array, Array] | None = None
+    def __init__(self, gradient: Callable[[Array], Array], guess: Array) -> None:
+        self.gradient, self.guess = gradient, guess
+        self.last: tuple[Array, Evaluation] | None = None
 
     def __call__(self, x: Array, derivatives: bool) -> Evaluation:
-        at = self.first_order(x, derivatives)
-        if not derivatives or not np.isfinite(at.value):
-            return at
+        gradient, value, hessian = self.gradient(x), 0.0, self.guess
+        if not np.isfinite(gradient).all():
+            return Evaluation(np.inf)
         if self.last is not None:
-            step, change = x - self.last[0], at.gradient - self.last[1]
-            expected = self.hessian @ step
+            origin, (value, before, hessian) = self.last
+            step, change = x - origin, gradient - before
+            value, expected = value + 0.5 * step @ (gradient + before), hessian @ step
             if step @ change > 0 and step @ expected > 0:
-                self.hessian = self.hessian + np.outer(change, change) / (step @ change)
-                self.hessian -= np.outer(expected, expected) / (step @ expected)
-        self.last = x, at.gradient
-        return at._replace(hessian=self.hessian)
+                hessian = hessian + np.outer(change, change) / (step @ change)
+                hessian -= np.outer(expected, expected) / (step @ expected)
+        self.last = x, Evaluation(value, gradient, hessian)
+        return self.last[1]

@@ -6,17 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from skcr._common import Array, blocks
+from skcr._arrays import bin_sums, blocks, look_up
+from skcr._common import Array
 from skcr.fitting._risk_sets import (
     Onward,
     Piece,
     RiskSets,
     Runs,
     Timeline,
-    bin_sums,
     count_until,
     last_before,
-    look_up,
 )
 
 
@@ -25,6 +24,11 @@ class Carried(Onward):
     """Carried rows whose weights come from `source`."""
 
     source: "Observation"
+
+
+def _within(index: Array, groups: Array, own: Array) -> Array:
+    """`index` where it points into its `own` one of the `groups`, and else one past the end."""
+    return np.where(np.append(groups, -1).take(index) == own, index, len(groups))
 
 
 class Observation:
@@ -67,7 +71,7 @@ class Observation:
         span = self.timeline.span
         index = last_before(self._keys, np.maximum(keys - 1, 0), span)
         index[keys % span == 0] = len(self._keys)
-        gaps = self._gaps[np.searchsorted(self._keys, keys)] if self._gaps[-1] else 0
+        gaps = self._gaps.take(count_until(self._keys + 1, keys, span + 1)) if self._gaps[-1] else 0
         return np.exp(look_up(self._log_chance, index)), keys // span + gaps
 
     def carry(self, keys: Array, competing: Array) -> Carried:
@@ -75,17 +79,15 @@ class Observation:
         time_factor, time_stretch = self.before(keys)
         row_chance, row_stretch = self._of_rows
         first = count_until(keys, self.timeline.exit, self.timeline.span)
-        carried = competing & (np.append(time_stretch, -1)[first] == row_stretch)
-        first[~carried] = len(keys)
-        return Carried(first, Runs(time_stretch), carried / row_chance, time_factor, self)
+        first = _within(np.where(competing, first, len(keys)), time_stretch, row_stretch)
+        row_factor = (first < len(keys)) / row_chance
+        return Carried(first, Runs(time_stretch), row_factor, time_factor, self)
 
     def influence(self, carry: Onward, keys: Array) -> "Influence":
         """Each row's influence, through G, on sums over the carried rows and the times `keys`."""
         sets, span, exit = self.sets, self.timeline.span, self.timeline.exit
-        onward = count_until(sets.keys, exit, span)
-        onward[np.append(sets.keys // span, -1)[onward] != exit // span] = sets.size
-        later = np.searchsorted(keys, sets.keys)
-        later[np.append(keys // span, -1)[later] != sets.keys // span] = len(keys)
+        onward = _within(count_until(sets.keys, exit, span), sets.keys // span, exit // span)
+        later = _within(np.searchsorted(keys, sets.keys), keys // span, sets.keys // span)
         return Influence(
             self, carry, onward, later, sets.last + sets.size * self.censored + self.censored
         )

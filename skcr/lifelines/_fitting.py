@@ -15,6 +15,7 @@ from skcr.estimators._gompertz_cif import GompertzCIF
 from skcr.fitting._covariance import curvature
 from skcr.fitting._newton import Evaluation, Solution, Space, minimise
 from skcr.lifelines._formulas import NO_BOUND
+from skcr.lifelines._inputs import INSTANT
 from skcr.targets._build import make_target
 
 # The ranges of the terms that have one.
@@ -36,9 +37,13 @@ def core_fit(
     if upper is not None:
         event = upper < NO_BOUND
         time = np.where(event, (np.maximum(lower, entry) + upper) / 2, lower)
-    # lifelines lets a row leave as it enters.
-    entry = np.minimum(entry, time * (1 - 1e-9))
-    y = make_target(time=time, event=event, entry=entry if entry.any() else None)
+    if entry.any():
+        # An interval can start before entry, and a row at time 0 has no entry before it.
+        y = make_target(
+            time=time + INSTANT, event=event, entry=np.minimum(entry, time * (1 - 1e-9))
+        )
+    else:
+        y = make_target(time=time * (time > INSTANT), event=event)
     with warnings.catch_warnings():
         if upper is not None:
             warnings.simplefilter("ignore")

@@ -17,6 +17,7 @@ from autograd.tracer import getval
 from skcr.distributions._jet import Primitive, Value, exp, log
 from skcr.distributions._margin import Rates, log_time, odds_rate
 from skcr.distributions._special import capped_exp, damped_exp, log_growth
+from skcr.targets._vectors import as_durations
 
 NO_BOUND = 1e25
 
@@ -81,15 +82,19 @@ def rates_at(formula: Formula, log_t: Any, *terms: Value) -> Rates:
         return Rates(cumulative, log_hazard - c * cumulative)
 
 
+def _days(times: Any) -> Any:
+    return as_durations(np.ravel(times), "times", finite=False).reshape(np.shape(times))
+
+
 def survival(cumulative: Value, times: Any) -> Value:
     """exp(−Λ), and 0 at the value that lifelines puts in place of an infinite upper bound.
 
     A row that is censored on the right may be among the cured, so its interval includes them.
     """
-    return exp(-cumulative) * np.not_equal(getval(times), NO_BOUND)
+    return exp(-cumulative) * np.not_equal(_days(getval(times)), NO_BOUND)
 
 
 def logs_of(times: Any) -> Any:
     if isinstance(times, ArrayBox):  # lifelines differentiates by time, for a density.
         return log(times)
-    return log_time(np.asarray(times, dtype=np.float64))
+    return log_time(_days(times))

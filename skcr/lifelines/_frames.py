@@ -3,6 +3,8 @@
 import ast
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,8 +17,19 @@ from formulaic.transforms import TRANSFORMS
 
 from skcr._common import Array, listing, refuse_rows
 from skcr.base._storage import record
+from skcr.base._tables import check_finite, declared_levels, numbers
 
 _QUOTED = r"`([^`]*)`"
+_DECIMAL_COMMA = r"\s*[-+]?\d+,\d+\s*"
+
+
+def as_frame(df: Any) -> pd.DataFrame:
+    """A frame, from a frame or from one subject's row."""
+    if isinstance(df, pd.Series):
+        return df.to_frame().T.infer_objects()
+    if not isinstance(df, pd.DataFrame):
+        raise ValueError(f"df must be a pandas DataFrame; got {type(df).__name__}. Convert it.")
+    return df
 
 
 def check_columns(df: pd.DataFrame, names: Any, *, complete: bool = True) -> None:
@@ -50,13 +63,43 @@ def formula_columns(formula: str) -> list[str]:
     return sorted(names)
 
 
-def _expand(specification: Any, df: pd.DataFrame, **keywords: Any) -> Any:
+def formula_levels(df: pd.DataFrame, columns: list[Any]) -> dict[Any, list[Any]]:
+    """Check the columns that a formula reads, and give the levels of text and categories."""
+    check_columns(df, columns)
+    levels = {}
+    for name in columns:
+        column, declared = df[name], isinstance(df[name].dtype, pd.CategoricalDtype)
+        if declared_levels(column, name, stratum=True) is not None:
+            found = column.cat.categories.tolist() if declared else sorted(column.unique())
+            # Numbers with a decimal comma are text too, but are never meant as levels.
+            if declared or not any(re.fullmatch(_DECIMAL_COMMA, level) for level in found):
+                levels[name] = found
+                continue
+        check_finite(numbers(column, name)[:, None], [name])
+    return levels
+
+
+def check_levels(df: pd.DataFrame, levels: dict[Any, list[Any]]) -> None:
+    for name, known in levels.items():
+        unseen, remedy = ~df[name].isin(known), f"The levels at fit were {listing(known)}."
+        fault = "has an unseen category"
+        refuse_rows(unseen.to_numpy(), f"Column {name!r} of df", fault, remedy, df[name].array)
+
+
+@contextmanager
+def formula_errors() -> Iterator[None]:
+    """formulaic only warns of an unseen level, and then takes it for the first."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", DataMismatchWarning)
         try:
-            return specification.get_model_matrix(df.reset_index(drop=True), context={}, **keywords)
+            yield
         except (FormulaicError, DataMismatchWarning) as error:
             raise ValueError(f"The formula cannot be applied to df: {error}") from error
+
+
+def _expand(specification: Any, df: pd.DataFrame, **keywords: Any) -> Any:
+    with formula_errors():
+        return specification.get_model_matrix(df.reset_index(drop=True), context={}, **keywords)
 
 
 @record("formula")
@@ -85,16 +128,9 @@ class Covariates:
         if "~" in formula:
             raise ValueError("formula has only the covariates, such as 'age + C(sex)', and no '~'.")
         columns = formula_columns(formula)
-        check_columns(df, columns)
-        categories = [name for name in columns if isinstance(df[name].dtype, pd.CategoricalDtype)]
-        levels = {name: df[name].cat.categories.tolist() for name in categories}
-        return cls(
-            formula,
-            columns,
-            strata,
-            {name: np.array(df[name].tolist()) for name in columns},
-            levels,
-        )
+        levels = formula_levels(df, columns)
+        values = {name: np.array(df[name].tolist()) for name in columns}
+        return cls(formula, columns, strata, values, levels)
 
     @cached_property
     def _specification(self) -> Any:
@@ -107,17 +143,8 @@ class Covariates:
         check_columns(df, self.columns + self.strata)
         X = df[self.columns].reset_index(drop=True)
         if self.formula is not None and self.columns:
-            for name, values in self.values.items():
-                if values.dtype.kind == "U":
-                    unseen = ~X[name].isin(self.levels.get(name, np.unique(values))).to_numpy()
-                    remedy = "Only the levels at fit have a coefficient."
-                    refuse_rows(
-                        unseen,
-                        f"Column {name!r} of df",
-                        "has an unseen category",
-                        remedy,
-                        X[name].array,
-                    )
+            check_levels(X, self.levels)
+            formula_levels(X, [name for name in self.columns if name not in self.levels])
             X = pd.DataFrame(_expand(self._specification, X)).drop(
                 columns="Intercept", errors="ignore"
             )

@@ -14,21 +14,13 @@ from skcr.estimators._fine_gray import FineGray
 from skcr.estimators._gompertz_cif import GompertzCIF
 from skcr.estimators._plackett_dale import PlackettDale
 from skcr.estimators._shen_thall import ShenThallMultistate
-from skcr.lifelines._frames import Covariates, check_columns
+from skcr.lifelines._frames import Covariates, as_frame, check_columns
 from skcr.metrics._scorers import make_scorer
 from skcr.plotting._parameters import ForestDisplay
 from skcr.targets._build import make_multistate_target, make_multivariate_target, make_target
 from skcr.targets._labels import as_list, find
 
 _SCORERS = {"log_likelihood": "log_likelihood", "concordance_index": "concordance"}
-
-
-def _as_frame(df: Any) -> pd.DataFrame:
-    if isinstance(df, pd.Series):
-        return df.to_frame().T.infer_objects()
-    if not isinstance(df, pd.DataFrame):
-        raise ValueError(f"df must be a pandas DataFrame; got {type(df).__name__}. Convert it.")
-    return df
 
 
 class _Fitter(Stored):
@@ -68,7 +60,7 @@ class _Fitter(Stored):
         robust: bool,
         strata: Any = None,
     ) -> Self:
-        df, columns = _as_frame(df), {name: col for name, col in columns.items() if col is not None}
+        df, columns = as_frame(df), {name: col for name, col in columns.items() if col is not None}
         parameters = self._parameters | {"alpha": self.penalizer, "l1_ratio": self.l1_ratio}
         parameters |= {"robust": True} if robust else {}
         strata = as_list(parameters.get("strata") if strata is None else strata)
@@ -186,7 +178,7 @@ class _Fitter(Stored):
 
     def score(self, df: pd.DataFrame, scoring_method: str | None = None) -> float:
         """The estimator's `score`, or else "log_likelihood" or "concordance_index"."""
-        model, df = self._model, _as_frame(df)
+        model, df = self._model, as_frame(df)
         weighted = self._weights_col is not None and self._weights_col in df
         arguments = self._covariates(df), self._target(df, self._columns, self._options)
         weight = df[self._weights_col] if weighted else None
@@ -198,7 +190,7 @@ class _Fitter(Stored):
     def _curves(
         self, method: str, df: Any, times: Any, position: int | None = None
     ) -> pd.DataFrame:
-        df, times = _as_frame(df), self._model._times(times)
+        df, times = as_frame(df), self._model._times(times)
         values = getattr(self._model, method)(self._covariates(df), times)
         values = values if position is None else values[:, position]
         return pd.DataFrame(

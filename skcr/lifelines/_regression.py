@@ -9,16 +9,29 @@ import numpy as np
 import pandas as pd
 from autograd import grad
 from lifelines.fitters import ParametricRegressionFitter
-from lifelines.utils import DataframeSlicer
+from lifelines.utils import CensoringType, DataframeSlicer
 
 from skcr._common import Array, listing
+from skcr.base._design import Columns
 from skcr.base._storage import Stored
 from skcr.distributions._margin import Rates
 from skcr.distributions._quadrature import mean_life
 from skcr.lifelines import _formulas
 from skcr.lifelines._fitting import RANGES, core_fit, finish, survival_levels, time_at
-from skcr.lifelines._frames import check_columns, formula_columns
-from skcr.targets._vectors import as_row_times
+from skcr.lifelines._frames import (
+    as_frame,
+    check_columns,
+    check_levels,
+    formula_columns,
+    formula_errors,
+    formula_levels,
+)
+from skcr.lifelines._inputs import COLUMNS, checked, read_rows
+from skcr.targets._vectors import as_row_times, as_times
+
+
+def _in_days(keywords: dict[str, Any]) -> dict[str, Any]:
+    return {name: v if v is None else as_times(v, name) for name, v in keywords.items()}
 
 
 class _Regression(Stored, ParametricRegressionFitter):
@@ -29,6 +42,10 @@ class _Regression(Stored, ParametricRegressionFitter):
     # From each block to the core's term for its intercept; and the block that has the covariates.
     _blocks: ClassVar[dict[str, str]]
     _scale: ClassVar[str]
+
+    fit = checked(ParametricRegressionFitter.fit)
+    fit_left_censoring = checked(ParametricRegressionFitter.fit_left_censoring)
+    fit_interval_censoring = checked(ParametricRegressionFitter.fit_interval_censoring)
 
     @abstractmethod
     def _row_terms(self, params: Any, Xs: Any) -> list[Any]:
@@ -64,38 +81,47 @@ class _Regression(Stored, ParametricRegressionFitter):
         with np.errstate(over="ignore"):
             return anp.exp(self._log_hazard(params, T, Xs))
 
-    def _fit(
-        self, likelihood: Any, df: pd.DataFrame, Ts: Any, regressors: Any, **keywords: Any
-    ) -> Any:
-        given = {self._scale: regressors} if isinstance(regressors, str) else dict(regressors or {})
+    def _read_rows(self, df: Any, arguments: dict[str, Any], left_censored: bool) -> pd.DataFrame:
+        """A copy of `df` with its target checked, and without the rows of weight 0."""
+        names = {name: arguments[col] for name, col in COLUMNS.items() if col in arguments}
+        df = as_frame(df).copy()
+        check_columns(df, list(names.values()))
+        given = {name: df[column] for name, column in names.items()}
+        for name, values in read_rows(given, self._settings["baseline"], left_censored).items():
+            df[names[name]] = values
+        df = df.rename(columns=lambda name: name if name in names.values() else str(name))
+        return df[df[names["weights"]].to_numpy() > 0] if "weights" in names else df
+
+    def _read(self, arguments: dict[str, Any], left_censored: bool) -> dict[str, Any]:
+        df = self._read_rows(arguments["df"], arguments, left_censored)
+        given = arguments.get("regressors", {})
+        given = {self._scale: given} if isinstance(given, str) else dict(given)
         if unknown := set(given) - set(self._blocks):
             raise ValueError(
                 f"regressors has {listing(unknown)}. Use {listing(sorted(self._blocks))}."
             )
-        special = [keywords.get(name) for name in ("event_col", "weights_col", "entry_col")]
-        others = " + ".join(["1", *(f"`{name}`" for name in df.columns if name not in special)])
-        blocks = {
-            name: given.get(name, others if name == self._scale else "1")
-            for name in sorted(self._blocks)
-        }
-        self._needed = sorted(
-            {
-                column
-                for spec in blocks.values()
-                for column in (
-                    formula_columns(spec)
-                    if isinstance(spec, str)
-                    else spec
-                    if spec is not None
-                    else ()
-                )
-            },
-            key=str,
-        )
-        check_columns(df, [*self._needed, *filter(None, special)])
+        special = [arguments.get(column) for column in COLUMNS.values()]
+        others = [name for name in df.columns if name not in special]
+        if self._scale not in given:
+            # Only a formula makes a category of text.
+            check_columns(df, others)
+            Columns.of(df[others], None).code(df[others])
+            given[self._scale] = " + ".join(["1", *(f"`{name}`" for name in others)])
+        blocks = {name: given.get(name, "1") for name in sorted(self._blocks)}
+        needed: set[Any] = set()
+        for spec in blocks.values():
+            needed.update(
+                formula_columns(spec) if isinstance(spec, str) else others if spec is None else spec
+            )
+        self._needed = sorted(needed, key=str)
+        self._levels = formula_levels(df, self._needed)
+        return {"df": df, "regressors": blocks}
+
+    def _fit(self, *args: Any, **keywords: Any) -> Any:
         for cached in ("_ll_null_", "_concordance_index_"):
             self.__dict__.pop(cached, None)
-        super()._fit(likelihood, df, Ts, blocks, **keywords)
+        with formula_errors():
+            super()._fit(*args, **keywords)
         nulls = [
             1.0 * (name == "shape_" and not self._on_log_scale(name))
             for name, _ in self.params_.index
@@ -113,9 +139,11 @@ class _Regression(Stored, ParametricRegressionFitter):
     def _create_initial_point(
         self, Ts: Any, E: Any, entries: Any, weights: Any, Xs: Any
     ) -> dict[str, Array]:
-        varying = ~self._constant[self._scale]
+        # Every column but the intercept goes to the core, which names those it cannot estimate.
+        constant = self._constant[self._scale]
+        varying = ~constant | (np.cumsum(constant) > 1)
         settings: Any = self._settings | {"alpha": float(np.mean(self.penalizer))}
-        X = Xs[self._scale].to_numpy()[:, varying] if varying.any() else None
+        X = Xs[self._scale].loc[:, varying] if varying.any() else None
         core = core_fit(settings, X, Ts, E, entries, weights)
         self._reference, values, start = core.horizon_, core.params_.droplevel("part"), {}
         for name, term in self._blocks.items():
@@ -124,6 +152,8 @@ class _Regression(Stored, ParametricRegressionFitter):
             for column in np.flatnonzero(self._constant[name])[:1]:
                 start[name][column] = value / Xs[name].iloc[0, column]
         start[self._scale][varying] = core.coef_[0]
+        self._held = np.zeros(len(varying), dtype=bool)
+        self._held[varying] = (core.coef_[0] == 0) & np.isnan(core.coef_se_[0]) & constant.any()
         return start
 
     def _fit_model(
@@ -172,6 +202,7 @@ class _Regression(Stored, ParametricRegressionFitter):
                 for n in names
             ]
         )
+        ranges[np.flatnonzero(names == self._scale)[self._held]] = 0.0
         data = Ts, E, weights, entries, DataframeSlicer(Xs)
         x, log_likelihood, self._covariance = finish(
             lambda x: self._neg_likelihood_with_penalty_function(x, *data),
@@ -208,11 +239,31 @@ class _Regression(Stored, ParametricRegressionFitter):
 
     def predict_cumulative_hazard(self, df: Any, **keywords: Any) -> pd.DataFrame:
         """As in lifelines, with an error that names a missing column or value."""
-        return super().predict_cumulative_hazard(self._checked(df), **keywords)
+        return super().predict_cumulative_hazard(self._checked(df), **_in_days(keywords))
+
+    def predict_hazard(self, df: Any, **keywords: Any) -> pd.DataFrame:
+        """As in lifelines, with an error that names a missing column or value."""
+        return super().predict_hazard(self._checked(df), **_in_days(keywords))
+
+    def score(self, df: Any, scoring_method: str = "log_likelihood") -> float:
+        """As in lifelines, with the rows read as at fit."""
+        kind = CensoringType.str_censoring_type(self)
+        clocks = ["lower_bound_col", "upper_bound_col"] if kind == "interval" else ["duration_col"]
+        names = {
+            name: getattr(self, name) for name in (*clocks, "event_col", "entry_col", "weights_col")
+        }
+        names = {name: column for name, column in names.items() if column in as_frame(df)}
+        rows = self._read_rows(df, names, kind == "left")
+        self._checked(rows)
+        return super().score(rows, scoring_method)
 
     def _checked(self, df: Any) -> pd.DataFrame:
-        df = df.to_frame().T.infer_objects() if isinstance(df, pd.Series) else df
+        df = as_frame(df).rename(columns=str)
         check_columns(df, self._needed)
+        check_levels(df, self._levels)
+        formula_levels(df, [name for name in self._needed if name not in self._levels])
+        with formula_errors():
+            self.regressors.transform_df(df)
         return df
 
     def _remaining(self, df: pd.DataFrame, conditional_after: Any) -> Any:

@@ -13,6 +13,7 @@ from skcr.base._storage import Stored
 from skcr.distributions._margin import Rates
 from skcr.lifelines import _formulas
 from skcr.lifelines._fitting import RANGES, core_fit, finish, survival_levels, time_at
+from skcr.lifelines._inputs import COLUMNS, checked, read_rows
 
 
 class _Univariate(Stored, ParametricUnivariateFitter):
@@ -21,10 +22,20 @@ class _Univariate(Stored, ParametricUnivariateFitter):
     _formula: ClassVar[Any]
     _settings: ClassVar[dict[str, str]]
     _fitted_parameter_names: ClassVar[list[str]]
+    # Spares lifelines' check that the hazard is positive, which rounding fails at time 0.
+    _KNOWN_MODEL = True
+
+    fit = checked(ParametricUnivariateFitter.fit)
+    fit_left_censoring = checked(ParametricUnivariateFitter.fit_left_censoring)
+    fit_interval_censoring = checked(ParametricUnivariateFitter.fit_interval_censoring)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self._bounds: list[Any] = [(None, None)] * len(self._fitted_parameter_names)
         super().__init__(*args, **kwargs)
+
+    def _read(self, arguments: dict[str, Any], left_censored: bool) -> dict[str, Any]:
+        given = {name: arguments[name] for name in COLUMNS if name in arguments}
+        return read_rows(given, self._settings["baseline"], left_censored)
 
     def _terms(self) -> list[str]:
         return [f"({name[:-1]})" for name in self._fitted_parameter_names]

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.integrate import trapezoid
 
-from skcr._common import Array, blocks
+from skcr._arrays import blocks
+from skcr._common import Array
 from skcr.metrics._inputs import Scored, read_scored
 from skcr.nonparametric._censoring import CensoringWeights
 

@@ -8,7 +8,7 @@ import numpy as np
 from skcr._common import Array, listing, refuse_rows
 from skcr.nonparametric._censoring import CensoringWeights
 from skcr.targets._labels import as_list, find, positions
-from skcr.targets._read import read_events, weighted_rows
+from skcr.targets._read import discount_never_at_risk, read_events, require_events, weighted_rows
 from skcr.targets._vectors import as_times
 
 
@@ -35,8 +35,10 @@ def read_scored(
     name: str = "times",
 ) -> Scored:
     """`times=None` asks for one column of risks, and for no check on follow-up."""
-    given = read_events(y, sample_weight)
+    given = discount_never_at_risk(read_events(y, sample_weight))
     train = None if y_train is None else read_events(y_train)
+    if train is None and causes is None:
+        require_events(given)
     labels = list(given.labels) if causes is None else as_list(causes)
     if causes is not None and len(set(positions(labels, labels))) < len(labels):
         raise ValueError(f"causes must list each cause once; got [{listing(labels)}].")

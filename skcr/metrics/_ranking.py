@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skcr._arrays import sort_with_order
 from skcr._common import Array
 from skcr.metrics._inputs import Scored, read_scored
 from skcr.targets._vectors import as_time, later
@@ -16,10 +17,12 @@ def auc(scored: Scored) -> Array:
         case = failed * scored.cases
         control = failed - case + event_free
         if case.any() and control.any():
-            rank = np.unique(scored.risk[:, column], return_inverse=True)[1]
-            tied = np.bincount(rank, control)
-            beaten = np.cumsum(tied) - tied / 2
-            out[column] = np.bincount(rank, case) @ beaten / (case.sum() * control.sum())
+            risk, order = sort_with_order(scored.risk[:, column])
+            rank = np.cumsum(np.append(False, risk[1:] != risk[:-1]))
+            signed = (case - control).take(order)
+            tied = np.bincount(rank, np.maximum(-signed, 0.0))
+            beaten = (np.cumsum(tied) - tied / 2).take(rank)
+            out[column] = np.maximum(signed, 0.0) @ beaten / (case.sum() * control.sum())
     return out
 
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skcr._common import Array
+from skcr._common import Array, check_result_size
 from skcr._composition import fit_copy, template
 from skcr._parallel import run, take
-from skcr.base._estimator import check_prediction_size
 from skcr.metrics._scorers import competing_risks
 from skcr.model_selection._split import make_folds
 from skcr.targets._labels import positions
@@ -70,7 +69,7 @@ def cross_val_cumulative_incidence(
     inner, grid = template(model), as_times(times)
     events = read_events(y, sample_weight, both=getattr(inner, "both", None))
     causes = fix_causes(events, getattr(inner, "causes", None)).labels
-    check_prediction_size(len(events), len(causes) + 1, len(grid))
+    check_result_size(len(events), len(causes) + 1, len(grid))
     folds = make_folds(cv, X, y, groups, None)
     if not np.array_equal(np.sort(np.concatenate([test for _, test in folds])), range(len(events))):
         raise ValueError("cv must put every row in exactly one test fold. Use a k-fold splitter.")

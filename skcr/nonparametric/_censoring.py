@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from skcr._common import Array, divide
+from skcr._arrays import divide
+from skcr._common import Array
 from skcr.nonparametric._life_table import life_table
 from skcr.targets._records import Events
 from skcr.targets._vectors import TIE, later, steps_by

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcr._common import Array, divide
+from skcr._arrays import divide
+from skcr._common import Array
 from skcr.nonparametric._product_integral import after, walk
 from skcr.targets._records import Events
 from skcr.targets._vectors import steps_by

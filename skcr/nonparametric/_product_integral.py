@@ -6,7 +6,8 @@ from math import comb, factorial
 
 import numpy as np
 
-from skcr._common import Array, blocks
+from skcr._arrays import blocks
+from skcr._common import Array
 
 _ACCURACY = 1e-12
 # Subjects × jumps below which the plain product is fast enough.

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from skcr._common import Array, blocks, divide
+from skcr._arrays import blocks, divide
+from skcr._common import Array, check_result_size
 from skcr.nonparametric._life_table import life_table
 from skcr.nonparametric._product_integral import walk
 from skcr.targets._read import fix_causes, read_events, require_events
 from skcr.targets._records import Events
 from skcr.targets._vectors import as_times, steps_by
-
-MAX_NUMBERS = 10**9
 
 
 def jackknife(events: Events, times: Array) -> Array:
@@ -27,11 +26,7 @@ def jackknife(events: Events, times: Array) -> Array:
             "FineGray or CauseSpecificCox."
         )
     shape = (len(events), len(events.labels) + 1, len(times))
-    if np.prod(shape, dtype=object) > MAX_NUMBERS:
-        raise ValueError(
-            f"Pseudo-observations of shape {shape} would pass the limit of {MAX_NUMBERS:,} "
-            "numbers. Use fewer times."
-        )
+    check_result_size(*shape, remedy="Merge rare causes")
     table, unit = life_table(events), min(1.0, float(events.weight.min()))
     copies, stops = events.weight.sum() / unit, steps_by(table.times, times)
     fewer = table.at_risk - unit

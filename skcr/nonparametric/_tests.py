@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from skcr._common import Array, check_number, divide
+from skcr._arrays import divide
+from skcr._common import Array, check_number
 from skcr.targets._labels import as_groups, find
 from skcr.targets._read import read_events, require_events
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from skcr._common import Array, check_lengths, listing, refuse_rows
 from skcr.targets._labels import as_list, encode, is_censored, key, positions, shown
-from skcr.targets._vectors import as_durations, as_numbers, check_durations, later
+from skcr.targets._vectors import as_durations, as_numbers, check_durations, later, titled
 
 MAX_CAUSES = 50
 MAX_OUTCOMES = 30
@@ -56,7 +56,9 @@ def as_indicator(values: Any, name: str) -> Array:
     labels, codes = encode(values, name)
     meaning = positions(labels, [0, 1, "false", "true"])
     remedy = "Use 1 or True where it happened, and 0 or False where it did not."
-    refuse_rows((meaning < 0)[codes], name, "is neither 0 nor 1", remedy, labels[codes])
+    refuse_rows(
+        (meaning < 0)[codes], titled(values, name), "is neither 0 nor 1", remedy, labels[codes]
+    )
     return (meaning % 2 == 1)[codes]
 
 

@@ -107,6 +107,17 @@ def _mark_both(events: Events, both: Any) -> Events:
     return replace(single, code=single.code + rows, both=rows)
 
 
+def discount_never_at_risk(events: Events) -> Events:
+    """Give no weight to rows censored at time 0, unless some event is at time 0 too.
+
+    Left in, they would dilute pseudo-observations and the penalty, and move calibration's bins.
+    """
+    at_start, failed = events.time == 0, events.weight * events.observed
+    if at_start.any() and failed.any() and not failed[at_start].any():
+        return replace(events, weight=events.weight * ~at_start)
+    return events
+
+
 def weighted_rows(events: Events) -> Events:
     """Without the rows of weight 0, and without the causes that only they have."""
     if events.weight.all():

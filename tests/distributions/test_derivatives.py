@@ -96,7 +96,7 @@ def test_the_largest_family_has_exact_derivatives_through_zero(rho, bend, dampin
         return mp.log(mp.expm1(rate * inner) / rate)
 
     def ours(*shapes):
-        return family.logs(np.log([1.7]), *family.constants(*shapes))[0]
+        return next(family.logs(np.log([1.7]), *family.constants(*shapes)))
 
     check(ours, log_cumulative, [rho, bend, damping], atol=1e-10)
 

@@ -52,6 +52,12 @@ def test_a_weakly_identified_association_has_no_interval(name):
     assert ("runs off" if name == "melanoma" else "bound") in row["note"]
 
 
+def test_an_imprecise_association_is_noted_beside_every_other_term():
+    for n_rows, noted in ((300, True), (1384, False)):
+        notes = ClaytonJointCR().fit(MGUS[0][:n_rows], MGUS[1][:n_rows]).summary()["note"]
+        assert notes[:-1].str.contains("may be too narrow").tolist() == [noted] * 8
+
+
 def test_a_flat_profile_is_noticed():
     X, y = make_competing_risks(150, n_features=1, effect=0.1, random_state=3, return_X_y=True)
     model = ClaytonJointCR(baseline="weibull").fit(X, y)

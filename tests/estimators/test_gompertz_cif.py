@@ -108,8 +108,8 @@ def test_the_larger_families_are_gompertz_at_their_neutral_values():
     for name, shapes in neutral.items():
         family = margin[name]
         with np.errstate(all="ignore"):
-            log_cumulative = family.logs(log_t, *family.constants(*shapes))[0]
-            factor = np.log(0.3 * g1) - family.logs(0.0, *family.constants(*shapes))[0]
+            log_cumulative = next(family.logs(log_t, *family.constants(*shapes)))
+            factor = np.log(0.3 * g1) - next(family.logs(0.0, *family.constants(*shapes)))
             terms = {
                 term.name: value for term, value in family.report(factor, 1.0, *shapes).items()
             }

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -112,11 +113,25 @@ def test_labels_units_and_a_multistate_target_change_nothing(data, metric):
 
 
 @each_metric
+def test_storage_and_rows_censored_at_zero_change_nothing(data, metric):
+    frame, risk = data.frame, risks(data).astype(np.float32)
+    expected = metric(data.y, risk.astype(float), TIMES, cause=1)
+    risk.flags.writeable = False
+    table = frame[["event"]].astype("Int64").assign(time=pd.to_timedelta(frame.time, unit="D"))
+    table, times = table.set_axis(frame.index[::-1] // 2), pd.to_timedelta(TIMES, unit="D")
+    assert_allclose(metric(table, risk, times, cause=1.0), expected)
+    y = skcr.make_target(time=np.r_[frame.time, 0, 0], event=np.r_[frame.event, 0, 0])
+    assert_allclose(metric(y, np.r_[risk, risk[:2]], TIMES, cause=1), expected)
+
+
+@each_metric
 def test_bad_input_is_refused(data, metric):
     risk = risks(data)
     last = data.frame.time.max()  # An event, so the weights exist there.
     for arguments, cause, message in [
         ((data.y, risk, [1, 99, 100]), 1, f"past the end of follow-up.*last usable time is {last}"),
+        ((data.frame[["time", "event"]] - [1e3, 0], risk, TIMES), 1, "time.* is negative in 160"),
+        ((data.frame[["time", "event"]] * [1, 0], risk, TIMES), 1, "no events"),
         ((data.y, risk, TIMES), 7, "cause=7 is not among the causes. Use one of 1, 2"),
         ((data.y, risk[1:], TIMES), 1, "160 rows"),
         ((data.y, np.where(risk > 0.5, np.nan, risk), TIMES), 1, "risk is missing"),

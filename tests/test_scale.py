@@ -1,0 +1,88 @@
+"""Memory, and the shortcuts that are taken only on many rows."""
+
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import skcr
+from skcr._arrays import sort_with_order
+from tests.helpers import ESTIMATORS, WRAPPERS, each, make, problem
+
+
+@settings(derandomize=True, database=None, deadline=None)
+@given(st.lists(st.floats(allow_nan=False), max_size=30), st.integers(0, 40))
+def test_the_packed_sort_is_a_sort_even_of_neighbouring_floats(values, n_neighbours):
+    values = np.r_[values, 1.0 - np.arange(n_neighbours) * 2.0**-53]
+    found, order = sort_with_order(values)
+    assert_array_equal(found, sorted(values))
+    assert_array_equal(values[order], found)
+    assert sorted(order) == list(range(len(values)))
+
+
+@each([skcr.CauseSpecificCox, skcr.FineGray])
+@pytest.mark.parametrize("heavy_tails", [False, True])
+def test_the_approach_without_a_hessian_ends_where_newton_does(cls, heavy_tails, monkeypatch):
+    X, y = skcr.datasets.make_competing_risks(6000, n_features=10, random_state=0, return_X_y=True)
+    X = np.c_[np.exp(3 * X[:, :9]), X[:, 9] + 8 * y["time"] ** 0.1] if heavy_tails else X
+    quick = cls().fit(X, y)
+    monkeypatch.setattr("skcr.base._semiparametric._LARGE", np.inf)
+    plain = cls().fit(X, y)
+    assert quick.converged_
+    assert_allclose((quick.coef_ - plain.coef_) / plain.coef_se_, 0, atol=1e-5)
+    assert_allclose(quick.coef_se_, plain.coef_se_, rtol=1e-5)
+
+
+@each([cls for cls in ESTIMATORS if cls not in WRAPPERS])
+def test_a_prediction_does_not_copy_its_subjects(cls, monkeypatch):
+    monkeypatch.setattr("skcr.base._estimator._PREDICTION_BLOCK", 20_000)
+    random, y = np.random.default_rng(0), problem(cls)[1]
+    model = make(cls).fit(random.normal(size=(len(y), 10)), y)
+    peaks = []
+    for X in (random.normal(size=(n_rows, 10)) for n_rows in (5000, 25_000)):
+        tracemalloc.start()
+        model.predict(X)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    # A further subject costs 8 bytes in the result, and would cost 80 in a copy of X.
+    assert peaks[1] - peaks[0] < 20_000 * 40
+
+
+UNDER_A_CAP = """
+import resource, numpy as np, pandas as pd, pytest, skcr
+from tests.helpers import first_events
+X, time, event = first_events()
+y, n = skcr.make_target(time=time, event=event), 200_000
+model, many = skcr.CauseSpecificCox().fit(X.to_numpy(), y), np.arange(1.0, n + 1)
+long = skcr.make_target(time=many, event=many % 3)
+with open("/proc/self/statm") as status:
+    used = int(status.read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, used + 2**28))
+resource.setrlimit(resource.RLIMIT_CPU, (120, 120))
+for message, attempt in {
+    "swapped": lambda: skcr.make_target(time=many % 3, event=many),
+    "outcomes": lambda: skcr.make_multivariate_target(event=np.eye(31), time=np.ones((31, 31))),
+    "levels": lambda: skcr.FineGray().fit(pd.DataFrame({"id": pd.Categorical(many)}), long),
+    "groups": lambda: skcr.gray_test(long, many, cause=1),
+    "coefficients": lambda: skcr.GompertzCIF().fit(
+        pd.DataFrame({f"c{j}": pd.Categorical(many % 1000) for j in range(6)}), long
+    ),
+    "batches": lambda: model.predict_cumulative_incidence(np.zeros((n, 2)), many[:2000]),
+    "fewer times": lambda: skcr.pseudo_observations(long, many[:2000]),
+}.items():
+    with pytest.raises(ValueError, match=message):
+        attempt()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on a process")
+def test_each_limit_is_refused_before_it_takes_memory_or_time():
+    root = Path(__file__).parent.parent
+    run = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, cwd=root)
+    assert run.returncode == 0, run.stderr.decode()

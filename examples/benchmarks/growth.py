@@ -58,6 +58,7 @@ def jobs(n_rows):
     X, y = data_for("", n_rows)
     risk = skcr.FineGray().fit(X, y).predict_cumulative_incidence(X, TIMES)[:, 1].copy()
     for metric in (
+        metrics.brier_score,
         metrics.integrated_brier_score,
         metrics.index_of_prediction_accuracy,
         metrics.cumulative_dynamic_auc,

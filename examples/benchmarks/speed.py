@@ -28,20 +28,25 @@ from sklearn.model_selection import GridSearchCV
 import skcr
 
 
-def timed(function, patience=2.0):
-    """The best time of as many runs as fit in `patience` seconds, at least two, and the answer."""
-    seconds = []
-    while len(seconds) < 2 - (sum(seconds) > 20) or sum(seconds) < patience:
-        started = time.perf_counter()
-        answer = function()
-        seconds.append(time.perf_counter() - started)
-    return min(seconds), answer
+def timed(*functions, patience=4.0):
+    """Each function's best time and its answer. They take turns, so that both meet the same load.
+
+    There are as many rounds as fit in `patience` seconds, and at least two if they are short.
+    """
+    seconds, answers = [], {}
+    while len(seconds) < 2 - (np.sum(seconds) > 20) or np.sum(seconds) < patience:
+        seconds.append([])
+        for function in functions:
+            started = time.perf_counter()
+            answers[function] = function()
+            seconds[-1].append(time.perf_counter() - started)
+    return list(zip(np.min(seconds, axis=0), answers.values(), strict=True))
 
 
-def row(job, ours, peer, theirs, tolerance):
+def row(job, peer, ours, theirs, tolerance):
     gap = float(np.abs(np.ravel(ours[1]) - np.ravel(theirs[1])).max())
-    ratio = f"{theirs[0] / ours[0]:.1f}×" if gap <= tolerance else "answers differ"
-    print(f"| {job} | {ours[0]:.4f} | {peer} | {theirs[0]:.3f} | {ratio} | {gap:.0e} |", flush=True)
+    ratio = f"{theirs[0] / ours[0]:,.1f}×" if gap <= tolerance else "answers differ"
+    print(f"| {job} | {peer} | {ours[0]:.3g} | {theirs[0]:.3g} | {ratio} | {gap:.0e} |", flush=True)
 
 
 def in_r(X, y):
@@ -63,18 +68,20 @@ def peers():
 
     X, y = data_for("", 100_000)
     r, frame, time_ = in_r(X, y), pd.DataFrame(X).add_prefix("x"), y["time"].copy()
-    print("| job | skcr, s | peer | peer, s | ratio | largest gap |\n|---|---|---|---|---|---|")
+    print("| job | peer | skcr, s | peer, s | ratio | largest gap |\n" + "|---" * 6 + "|")
+
+    def ours(cls):
+        return lambda: cls().fit(X, y).coef_
 
     def by_cause(fit):
-        return timed(lambda: [fit(k) for k in (1, 2)])
+        return lambda: [fit(k) for k in (1, 2)]
 
     def in_lifelines(cls, k):
         return cls().fit(frame.assign(T=time_, E=y["event"] == k), "T", "E")
 
-    def in_comprisk(cls, k, **settings):
-        return cls(cause=k, **settings).fit(X, time=time_, event=y["event"]).coef_
+    def in_comprisk(cls, k):
+        return cls(cause=k).fit(X, time=time_, event=y["event"]).coef_
 
-    cox = timed(lambda: skcr.CauseSpecificCox().fit(X, y).coef_)
     for name, fit in {
         "survival (Rust)": lambda k: (
             coxph_fit_raw(time_, (y["event"] == k).astype(np.int32), X, resid=False).coefficients
@@ -85,49 +92,49 @@ def peers():
             CoxPHSurvivalAnalysis().fit(X, skcr.to_sksurv(y, cause=k)).coef_
         ),
     }.items():
-        row("Cox", cox, name, by_cause(fit), 1e-5)
-    fine_gray = timed(lambda: skcr.FineGray().fit(X, y).coef_)
+        row("Cox", name, *timed(ours(skcr.CauseSpecificCox), by_cause(fit)), 1e-5)
     theirs = by_cause(lambda k: in_comprisk(comprisk.FineGrayRegression, k))
-    row("Fine–Gray", fine_gray, "comprisk, without the sandwich", theirs, 1e-5)
+    row("Fine–Gray", "comprisk", *timed(ours(skcr.FineGray), theirs, patience=8), 1e-5)
 
     # The models differ, so the check is that lifelines finds our fit of its own model.
-    direct = timed(lambda: skcr.GompertzCIF().fit(X, y))[0]
     weibull = [
         skcr.GompertzCIF(baseline="weibull").fit(X, skcr.to_sksurv(y, cause=k)).log_likelihood_
         for k in (1, 2)
     ]
     theirs = by_cause(lambda k: in_lifelines(lifelines.WeibullAFTFitter, k).log_likelihood_)
-    row("GompertzCIF", (direct, weibull), "lifelines WeibullAFTFitter", theirs, 0.01)
-    copulas()
-    if r:
-        row("Cox", cox, "R coxph.fit", r["coxph.fit"], 1e-5)
-        if "cifreg" in r:
-            row("Fine–Gray", fine_gray, "R mets::cifreg", r["cifreg"], 1e-4)
-        times = np.linspace(0.1, 1, 10)
-        ours = timed(
-            lambda: skcr.pseudo_observations(y[:10_000], times)[:50, 1:].transpose(1, 2, 0)
-        )
-        row("pseudo-observations, 10,000 rows", ours, "R prodlim::jackknife", r["jackknife"], 1e-6)
-        model, times = skcr.CauseSpecificCox().fit(X, y), np.linspace(0.05, 1, 20)
-        ours = timed(
-            lambda: model.predict_cumulative_incidence(X[:1000], times)[:, 1:].transpose(1, 2, 0)
-        )
-        row("Cox risks, 1,000 × 20", ours, "R predictRisk", r["predictRisk"], 1e-6)
-    logistic = LogisticRegression(solver="newton-cholesky")
-    seconds = by_cause(lambda k: logistic.fit(X, y["event"] == k))[0]
-    print(f"\nYardstick, one logistic regression for each cause: {seconds:.3f} s")
-
-
-def copulas():
+    (seconds, _), theirs = timed(ours(skcr.GompertzCIF), theirs, patience=8)
+    row("GompertzCIF", "lifelines WeibullAFTFitter", (seconds, weibull), theirs, 0.01)
     for name, peer in (
         ("ClaytonJointCR", copula_peers.clayton),
         ("ShenThallMultistate", copula_peers.shen_thall),
         ("PlackettDale", copula_peers.plackett_dale),
     ):
-        data = data_for(name, 10_000)
-        ours = timed(lambda name=name, data=data: getattr(skcr, name)().fit(*data).log_likelihood_)
-        theirs = timed(lambda peer=peer, data=data: peer(*data)[0])
-        row(f"{name}, 10,000 rows", ours, "autograd and L-BFGS-B", theirs, 0.01)
+        copula(name, peer)
+    if r:
+        row("Cox", "R coxph.fit", *timed(ours(skcr.CauseSpecificCox)), r["coxph.fit"], 1e-5)
+        if "cifreg" in r:
+            row("Fine–Gray", "R mets::cifreg", *timed(ours(skcr.FineGray)), r["cifreg"], 1e-4)
+        times = np.linspace(0.1, 1, 10)
+        found = timed(
+            lambda: skcr.pseudo_observations(y[:10_000], times)[:50, 1:].transpose(1, 2, 0)
+        )
+        row(
+            "pseudo-observations, 10,000 rows", "R prodlim::jackknife", *found, r["jackknife"], 1e-6
+        )
+        model, times = skcr.CauseSpecificCox().fit(X, y), np.linspace(0.05, 1, 20)
+        found = timed(
+            lambda: model.predict_cumulative_incidence(X[:1000], times)[:, 1:].transpose(1, 2, 0)
+        )
+        row("Cox risks, 1,000 × 20", "R predictRisk", *found, r["predictRisk"], 1e-6)
+    logistic = LogisticRegression(solver="newton-cholesky")
+    seconds = timed(by_cause(lambda k: logistic.fit(X, y["event"] == k)))[0][0]
+    print(f"\nYardstick, one logistic regression for each cause: {seconds:.3f} s")
+
+
+def copula(name, peer):
+    data = data_for(name, 10_000)
+    found = timed(lambda: getattr(skcr, name)().fit(*data).log_likelihood_, lambda: peer(*data)[0])
+    row(f"{name}, 10,000 rows", "autograd and L-BFGS-B", *found, 0.01)
 
 
 def small():
@@ -153,7 +160,7 @@ def small():
             [sys.executable, "-c", f"import {module}"], check=True
         )
     for job, function in jobs.items():
-        print(f"| {job} | {timed(function, 1.0)[0]:.3f} |", flush=True)
+        print(f"| {job} | {timed(function, patience=1)[0][0]:.3g} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What the four parametric estimators share: margins, the search, and the reported terms."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -25,7 +25,7 @@ from skcr.distributions._jet import Jet, Value
 from skcr.distributions._margin import LINK_TERM, LINKS, log_time
 from skcr.distributions._parameters import Shape, Term
 from skcr.distributions._special import HUGE
-from skcr.fitting._climb import LAST_THRESHOLD, Summit, active_constraints
+from skcr.fitting._climb import LAST_THRESHOLD, active_constraints
 from skcr.fitting._covariance import Curvature, curvature
 from skcr.fitting._layout import Laws, Layout
 from skcr.fitting._likelihood import Contribution, Edge, Likelihood
@@ -209,20 +209,19 @@ class Parametric(Regression):
         )
 
     def _maximise(self, problem: Problem) -> Maximum:
-        return self._combine(
-            problem, [self._search(problem, p) for p in self._pieces(problem.data.target)]
-        )
+        pieces = self._pieces(problem.data.target)
+        return self._combine(problem, (self._search(problem, piece) for piece in pieces))
 
-    def _combine(self, problem: Problem, searches: list[Search]) -> Maximum:
-        """The best maxima of independent pieces, as one."""
-        summits: list[Summit] = [search.best() for search in searches]
-        pairs = [
-            (search.space.free, summit) for search, summit in zip(searches, summits, strict=True)
-        ]
-        solution, constraints = merge_solutions(list(pairs), problem.start), None
-        if summits[0].constrained and np.isfinite(solution.value):
-            constraints = active_constraints(searches[0].likelihood, solution.x, problem.space.free)
-        return Maximum(solution, constraints, summits[0].threshold)
+    def _combine(self, problem: Problem, searches: Iterable[Search]) -> Maximum:
+        """The best maxima of independent pieces, as one. Only a sole piece has an edge."""
+        found: list[tuple[Array, Solution]] = []
+        for search in searches:
+            summit = search.best()
+            found.append((search.space.free, summit))
+        solution, constraints = merge_solutions(found, problem.start), None
+        if summit.constrained and np.isfinite(solution.value):
+            constraints = active_constraints(search.likelihood, solution.x, problem.space.free)
+        return Maximum(solution, constraints, summit.threshold)
 
     def _meat(self, problem: Problem, x: Array, threshold: float) -> Array:
         """The variance of the score, from the rows' own scores."""

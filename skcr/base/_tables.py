@@ -1,5 +1,6 @@
 """Take `X` apart into columns, and read each as numbers or as levels."""
 
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from sklearn.utils import check_array
 
 from skcr._common import Array, listing, refuse_rows
-from skcr.targets._labels import as_list, key, shown
+from skcr.targets._labels import as_list, key, positions, shown
 
 MAX_LEVELS = 1000
 _IMPUTE = "Put an imputer such as sklearn.impute.SimpleImputer before the model, or drop the rows."
@@ -87,7 +88,16 @@ def declared_levels(column: pd.Series, name: str, *, stratum: bool) -> list[Any]
             f"Column {name!r} of X has {len(found)} levels, and the limit is {MAX_LEVELS}. If it "
             "holds numbers, convert it to them; if it identifies subjects, pass it as cluster=."
         )
-    return list(dict.fromkeys(map(_level, found)))
+    levels = list(dict.fromkeys(map(_level, found)))
+    alike = pd.Index(map(key, levels)).duplicated(keep=False)
+    if alike.any():
+        # "Male" and "male" are one level, and the genotypes "AA" and "aa" are two.
+        raise ValueError(
+            f"Column {name!r} of X has levels that differ only in letter case or form: "
+            f"{listing(compress(levels, alike))}. If they are one level, spell them alike, as with "
+            ".str.lower(). If they are not, give them names that differ in more."
+        )
+    return levels
 
 
 def _level(value: Any) -> Any:
@@ -97,13 +107,10 @@ def _level(value: Any) -> Any:
 
 
 def level_codes(column: pd.Series, levels: list[Any], name: str) -> Array:
-    """Each row's position among `levels`. Case counts only where two levels differ by it."""
+    """Each row's position among `levels`, in any letter case."""
     codes, found = pd.factorize(column)
     refuse_rows(codes < 0, f"Column {name!r} of X", "is missing (NaN)", _IMPUTE)
-    exact = {level: position for position, level in enumerate(levels)}
-    loose = {key(level): position for position, level in enumerate(levels)}
-    loose = loose if len(loose) == len(exact) else {}
-    known = np.array([exact.get(v, loose.get(key(v), -1)) for v in map(_level, found)])[codes]
+    known = positions(map(_level, found), levels)[codes]
     if (known < 0).any():
         remedy = f"The levels at fit were {listing(levels)}; declare all in the category's dtype."
         refuse_rows(

@@ -35,7 +35,9 @@ def read_scored(
     name: str = "times",
 ) -> Scored:
     """`times=None` asks for one column of risks, and for no check on follow-up."""
-    given = discount_never_at_risk(read_events(y, sample_weight))
+    given = read_events(y, sample_weight)
+    # Weights from y_train make up for rows censored at time 0, and so need them counted.
+    given = discount_never_at_risk(given) if y_train is None else given
     train = None if y_train is None else read_events(y_train)
     if train is None and causes is None:
         require_events(given)

@@ -155,7 +155,7 @@ def make_multistate_target(
     start = as_numbers(time, "time", durations=True)
     died, end = as_indicator(death, "death"), as_durations(death_time, "death_time")
     check_lengths(event=label, time=start, death=died, death_time=end)
-    start = check_durations(np.where(observed, start, end), "time")
+    start = check_durations(np.where(observed, start, end), titled(time, "time"))
     check_stages(causes, start, end)
     return structured(event=label, time=start, observed=observed, death=died, death_time=end)
 

@@ -25,7 +25,8 @@ def shown(label: Any) -> Any:
 def key(label: Any) -> str:
     """What two labels share if they are one label."""
     label = shown(label)
-    return str(int(label) if isinstance(label, bool) else label).casefold()
+    text = str(int(label) if isinstance(label, bool) else label)
+    return unicodedata.normalize("NFKC", text).casefold()
 
 
 def as_list(labels: Any) -> list[Any]:

@@ -68,7 +68,7 @@ def _parse_objects(array: Array, name: str) -> Array:
     parsed = np.asarray(pd.to_numeric(np.where(missing, np.nan, array), errors="coerce"))
     remedy = (
         "Convert it to numbers; if the file has a decimal comma, read it with decimal=',' "
-        "(pandas) or decimal_comma=True (polars)."
+        "(pandas) or decimal_comma=True (polars), and if it groups digits, with thousands=."
     )
     refuse_rows(pd.isna(parsed) & ~missing, name, "is text and not a number", remedy, array)
     if kind in ("string", "bytes", "mixed", "mixed-integer"):

@@ -51,7 +51,8 @@ def test_a_table_read_as_it_was_saved_gives_the_clean_result(read, encoding, opt
 
 def test_letter_case_spaces_and_composed_accents_give_the_clean_result(read):
     status = TABLE["status"]
-    forms = [status.str.upper(), status + "\u00a0", status.str.normalize("NFD"), status]
+    wide = status.str.replace("V", "Ｖ")
+    forms = [status.str.upper(), status + "\u00a0", status.str.normalize("NFD"), wide]
     mixed = np.choose(np.arange(len(status)) % 4, [form.to_numpy() for form in forms])
     assert_allclose(fit(read(saved(TABLE.assign(status=mixed)))), fit(TABLE))
 
@@ -68,3 +69,29 @@ def test_an_unread_decimal_comma_is_named_with_its_remedy(read):
 def test_empty_rows_are_named_and_not_dropped(read):
     with pytest.raises(ValueError, match=r"'status'\) is missing.* 2 rows; the first is row 205"):
         fit(read(saved() + b",,\n,,\n"))
+
+
+def test_levels_that_differ_only_in_case_are_neither_merged_nor_kept_apart():
+    X = pd.DataFrame({"sex": pd.Categorical(np.resize(["male", "female", "Male "], len(TABLE)))})
+    with pytest.raises(ValueError, match=r"'sex'.*letter case.*'Male', 'male'.*str.lower"):
+        skcr.FineGray().fit(X, skcr.datasets.load_melanoma().target)
+
+
+@pytest.mark.parametrize("name", [n for n in skcr.datasets.__all__ if n.startswith("load")])
+def test_every_bundled_table_survives_a_german_spreadsheet(read, name):
+    X, y = getattr(skcr.datasets, name)(return_X_y=True)
+    if name in ("load_diabetic", "load_bladder"):
+        model, outcomes = skcr.PlackettDale(association=1), y.dtype["time"].names
+        columns = {f"{field} {k}": y[field][k] for field in y.dtype.names for k in outcomes}
+    else:
+        model, columns = skcr.CauseSpecificCox(), {field: y[field] for field in y.dtype.names}
+    options = {"sep": ";", "decimal": ",", "encoding": "utf-16"}
+    data = saved(X.assign(**columns), **options).decode("utf-16")
+    table = read(data.replace("True", "TRUE").replace("False", "FALSE").encode("utf-16"), **options)
+    if isinstance(model, skcr.PlackettDale):
+        again = skcr.make_multivariate_target(
+            **{field: table[[f"{field} {k}" for k in outcomes]] for field in ("event", "time")}
+        )
+    else:
+        again = table[list(columns)]
+    assert_allclose(model.fit(table[list(X)], again).coef_, model.fit(X, y).coef_, rtol=1e-9)

@@ -18,7 +18,7 @@ from sklearn.linear_model import Ridge
 import skcr
 
 NAMES = [name for name in skcr.__all__ if name[0].isupper()]
-# Seconds after which a fit counts as hung.
+# Seconds of processor time after which a fit counts as hung.
 PATIENCE = int(os.environ.get("PATIENCE", 120))
 
 
@@ -117,12 +117,12 @@ def attempt(seed):
     random, name, started = (
         np.random.default_rng(seed),
         NAMES[seed % len(NAMES)],
-        time.perf_counter(),
+        time.process_time(),
     )
     model, (X, y, weight, times) = draw_model(random, name), draw_data(random, name)
     times = [0, np.median(times), times.max(), np.inf]
-    signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(PATIENCE)
+    signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, PATIENCE)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -150,8 +150,8 @@ def attempt(seed):
             and frame.line.startswith("raise")
         )
         outcome = "refused" if ours else f"FAULT: {error!r:.130} in {frame.name}"
-    signal.alarm(0)
-    return seed, name, outcome, time.perf_counter() - started
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    return seed, name, outcome, time.process_time() - started
 
 
 if __name__ == "__main__":

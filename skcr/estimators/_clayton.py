@@ -1,6 +1,7 @@
 """Dependent competing risks: latent times joined by a Clayton copula."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from skcr._common import Array, check_number, listing
 from skcr.base._association import TERM, association_row, association_table, is_estimated
 from skcr.base._docs import documented
 from skcr.base._estimator import Training
-from skcr.base._parametric import Association, Piece
+from skcr.base._parametric import Association, Piece, Problem
 from skcr.base._parametric_risks import ParametricRisks
 from skcr.distributions._clayton import joint_cumulative, kendall_tau, spearman_rho
 from skcr.distributions._jet import Value, fused, log, total, value_of
@@ -43,7 +44,7 @@ def _row(laws: Laws, log_t: Array, failed: Array, threshold: float) -> Value:
         joint = joint_cumulative(association, cumulative, threshold)
         joint = joint if threshold else np.minimum(joint, HUGE)
         own = total(each * flag for each, flag in zip(cumulative, failed, strict=True))
-        row = (association - 1.0) * own - ((association - 1.0) * n_events + 1.0) * joint
+        row = (association - 1.0) * own + ((1.0 - association) * n_events - 1.0) * joint
         return row + log(association) * (n_events > 1) if n_events.max() > 1 else row
 
     hazards = total(rate.log_hazard * flag for rate, flag in zip(rates, failed, strict=True))
@@ -177,6 +178,7 @@ class ClaytonJointCR(ParametricRisks):
         problem, slot = self._set_up(data), -1
         (piece,) = self._pieces(data.target)
         search = self._search(problem, piece)
+        search.moves["association", 0.0] = partial(self._toward_direct, problem)
         if not problem.space.free[slot] and problem.start[slot] != 1.0:
             independent = replace(problem, start=np.append(problem.start[:slot], 1.0))
             hints = [self._search(independent, piece).best().x, *([] if hint is None else [hint])]
@@ -186,6 +188,15 @@ class ClaytonJointCR(ParametricRisks):
         row = association_row(self._estimates)
         if row is not None and self._estimates.estimated[row]:
             self._judge_association(search, row)
+
+    def _toward_direct(self, problem: Problem, x: Array) -> Array:
+        """From independence toward λ = 0, where each hazard falls as exp(−the others' H)."""
+        layout, moved = self._layout, x.copy()
+        rates = np.exp(x[layout.starts[:-1]]) / layout.units
+        for k, others in enumerate((rates.sum() - rates) * layout.units):
+            moved[layout.starts[k]] -= others / 2
+            moved[[s for s in layout.shape_slots(k) if problem.shapes[s].rate]] -= 1.5 * others
+        return np.where(problem.space.free, moved, x)
 
     def _judge_association(self, search: Search, row: int) -> None:
         """Withdraw λ's interval if it cannot be trusted, and say what that means for the rest."""

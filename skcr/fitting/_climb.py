@@ -11,7 +11,7 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.fitting._likelihood import Block, Likelihood, row_gradients
-from skcr.fitting._newton import Evaluation, Solution, Space, minimise, newton_step
+from skcr.fitting._newton import RADIUS, Evaluation, Solution, Space, minimise, newton_step
 
 _FIRST_THRESHOLD, LAST_THRESHOLD = 0.1, 1e-12
 _FIRST_STIFFNESS = 100.0
@@ -121,6 +121,7 @@ def climb(
     tol: float,
     max_iter: int,
     after: Summit | None = None,
+    radius: float = RADIUS,
 ) -> Summit:
     """Maximise the penalised likelihood from `start`, in at most `max_iter` steps.
 
@@ -132,7 +133,9 @@ def climb(
     accuracy = max(tol / 10, 1e-11)
     stage_tol = tol if likelihood.edge is None or after is not None else max(tol, _ROUGH)
     for stage in range(_MAX_STAGES):
-        solution = minimise(loss, x, space, tol=stage_tol, max_iter=max_iter - n_iter)
+        solution = minimise(
+            loss, x, space, tol=stage_tol, max_iter=max_iter - n_iter, radius=radius
+        )
         x, n_iter, before = solution.x, n_iter + solution.n_iter, loss.multipliers
         if not np.isfinite(solution.value):
             break
@@ -167,15 +170,14 @@ def first_stage(
     """The first stage of `climb` alone. It may end outside, with a loss below the model's."""
     loss = _Relaxed(likelihood, space.free, None)
     solution = minimise(loss, start, space, tol=tol, max_iter=max_iter)
-    return Summit(**vars(solution), outside=loss.tighten(solution.x, tol / 10))
+    return Summit(**vars(solution), outside=loss.tighten(solution.x, min(tol, 1.0) / 10))
 
 
-def optimistic_loss(likelihood: Likelihood, x: Array, space: Space) -> float:
-    """What the first stage's loss may fall to from `x`: by half as much again as Newton expects."""
-    at = _Relaxed(likelihood, space.free, None)(x, True)
+def optimistic_loss(at: Evaluation, x: Array, space: Space) -> float:
+    """What a loss may fall to from `x`: by half as much again as Newton expects."""
     if not np.isfinite(at.value + at.hessian.sum()):
         return -np.inf
-    return at.value + space.penalty(x) - 0.75 * newton_step(x, at, space, 4.0).promise
+    return at.value + space.penalty(x) - 0.75 * newton_step(x, at, space, RADIUS).promise
 
 
 def eased(summit: Summit) -> Summit:

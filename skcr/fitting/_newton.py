@@ -9,6 +9,8 @@ from scipy.linalg.lapack import dposv
 
 from skcr._common import Array
 
+RADIUS = 4.0
+
 
 class Evaluation(NamedTuple):
     """A loss per unit of weight, and its derivatives if they were asked for."""
@@ -165,19 +167,26 @@ def _usable(at: Evaluation) -> bool:
 
 
 def minimise(
-    objective: Objective, start: Array, space: Space, *, tol: float, max_iter: int
+    objective: Objective,
+    start: Array,
+    space: Space,
+    *,
+    tol: float,
+    max_iter: int,
+    radius: float = RADIUS,
 ) -> Solution:
     """Minimise `objective` plus the penalty of `space`.
 
     It has converged when the Newton decrement is below `tol` and the gradient below √tol, or
     when the decrement is below √tol and rounding or a flat ridge stops all further gain.
+    The first step is no longer than `radius`, relative to each parameter that is larger than 1.
     """
     x = np.clip(start, space.lower, space.upper)
     at = objective(x, True)
     if not _usable(at):
         return Solution(x, np.inf, at, 0, "the likelihood cannot be evaluated at the start")
     history = [at.value + space.penalty(x)]
-    radius, previous = 4.0, np.inf
+    previous = np.inf
     while True:
         value, n_iter = history[-1], len(history) - 1
         step = newton_step(x, at, space, radius)

@@ -6,6 +6,7 @@ is restarted from the points that its family lists, while the other parts start 
 far. On many rows the search runs on a subsample, and only its best results are polished on all.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,14 +17,15 @@ from skcr.distributions._parameters import Shape
 from skcr.fitting._climb import Summit, climb, eased, first_stage, optimistic_loss, settle_edge
 from skcr.fitting._covariance import curvature
 from skcr.fitting._likelihood import Likelihood
-from skcr.fitting._newton import Space
+from skcr.fitting._newton import RADIUS, Space
 
 # Names of shapes and the values that they are held at, in every part that has them free.
 Held = frozenset[tuple[str, float]]
 
 # Restarts are climbed only far enough to be ranked.
 _SCOUTING_TOL, _SCOUTING_STEPS = 1e-4, 80
-# A gap in log-likelihood on the subsample that all the rows will not reverse.
+# A gap in log-likelihood on the subsample that all the rows will not reverse. A true gap of g the
+# other way shows as N(−g, 2g), so one of d is reversed with a chance below Φ(−√(2d)).
 _DECISIVE = 12.0
 _MAX_ROUNDS = 3
 # The standard error of log(1 + a link or association) below which the data pin it down.
@@ -84,6 +86,8 @@ class Search:
         # Further starts for the whole model, and every point that a climb has ended at.
         self.hints: list[Array] = []
         self.visited: list[Summit] = []
+        # For a simpler model, how to get near its maximum from that with every shape at its start.
+        self.moves: dict[tuple[str, float], Callable[[Array], Array]] = {}
 
     def _hold(self, held: Held, x: Array) -> tuple[Array, Space]:
         values, x, free = dict(held), x.copy(), self.space.free.copy()
@@ -165,13 +169,13 @@ class Search:
         self._found[held] = sorted(found, key=_rank)
         return self._found[held]
 
-    def _polish(self, summit: Summit, space: Space) -> Summit:
+    def _polish(self, summit: Summit, space: Space, radius: float = RADIUS) -> Summit:
         if self.scouted is self.likelihood or self.likelihood.edge is None:
             summit = eased(summit)
         else:
             summit = settle_edge(self.likelihood, summit, space, self.max_iter)
         settings: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter, "after": summit}
-        polished = climb(self.likelihood, summit.x, space, **settings)
+        polished = climb(self.likelihood, summit.x, space, radius=radius, **settings)
         return replace(polished, n_iter=summit.n_iter + polished.n_iter)
 
     def _plain_climb(self) -> Summit | None:
@@ -190,10 +194,12 @@ class Search:
             frozenset((shapes[s].name, shapes[s].start) for s in hard), self.start
         )
         start = climb(self.scouted, start, simplest, tol=0.1, max_iter=self.max_iter).x
-        rough = climb(self.scouted, start, self.space, tol=2e-2, max_iter=min(self.max_iter, 20))
+        # The loss is far from quadratic in a link or an association, and long steps overshoot.
+        steps = min(self.max_iter, 20)
+        rough = climb(self.scouted, start, self.space, tol=2e-2, max_iter=steps, radius=0.5)
         if rough.failure:
             return None
-        summit = self._polish(rough, self.space)
+        summit = self._polish(rough, self.space, radius=0.3)
         found = curvature(summit, self.space, float(len(self.likelihood.weight)))
         if (
             summit.failure
@@ -212,14 +218,21 @@ class Search:
             for value in shapes[slot].nested
             if value != shapes[slot].start and abs(value - summit.x[slot]) > 3.0 * errors[slot]
         }
-        beaten = all(self._falls_short(frozenset([held]), start, summit) for held in distant)
+        beaten = all(self._falls_short(held, start, rough, summit) for held in distant)
         return summit if beaten else None
 
-    def _falls_short(self, held: Held, x: Array, best: Summit) -> bool:
-        """Whether a simpler model is clearly below `best`, even if it is let past the edge."""
-        x, space = self._hold(held, x)
-        rough = first_stage(self.scouted, x, space, tol=0.05, max_iter=8)
-        lowest = optimistic_loss(self.likelihood, rough.x, space)
+    def _falls_short(self, held: tuple[str, float], x: Array, rough: Summit, best: Summit) -> bool:
+        """Whether a simpler model is clearly below `best`, even if it is let past the edge.
+
+        `rough` is the maximum on the subsample that `best` was polished from.
+        """
+        x, space = self._hold(frozenset([held]), self.moves.get(held, np.copy)(x))
+        rival = first_stage(self.scouted, x, space, tol=0.1, max_iter=8)
+        lowest = optimistic_loss(rival.at, rival.x, space)
+        if not rival.failure and (lowest - rough.value) * len(self.scouted.weight) > _DECISIVE / 2:
+            return True
+        at = first_stage(self.likelihood, rival.x, space, tol=np.inf, max_iter=0).at
+        lowest = optimistic_loss(at, rival.x, space)
         return (lowest - best.value) * len(self.likelihood.weight) > _DECISIVE
 
     def near_best(self) -> list[Summit]:

@@ -4,7 +4,8 @@ import importlib
 import inspect
 from pathlib import Path
 
-from tests.helpers import needs
+import skcr
+from tests.helpers import ESTIMATORS, make, needs, problem
 from tests.test_package import PUBLIC
 
 LISTING = Path(__file__).with_name("public_names.txt")
@@ -33,6 +34,29 @@ def public_names():
                     # A wrapped method of lifelines has the signature that lifelines gives it.
                     own = callable(value) and value.__module__.startswith("skcr")
                     yield f"    .{attribute}{signature(value) if own else ''}"
+    yield from attributes()
+
+
+def attributes():
+    """What fitted estimators and results hold, beyond their parameters and their class."""
+    X, y = problem(skcr.FineGray, 60)
+    model = skcr.GompertzCIF(baseline="exponential")
+    results = [
+        skcr.logrank_test(y, X["a"] > 0),
+        skcr.inference.bootstrap(model, X, y, n_resamples=2, random_state=0),
+        skcr.inference.goodness_of_fit(model, X, y, n_resamples=2, random_state=0),
+        skcr.model_selection.compare_models({"model": model}, X, y, cv=2),
+    ]
+    for result in results:
+        names = [name for name in dir(result) if not name.startswith("_")]
+        yield f"result {type(result).__name__}"
+        for name, value in ((name, getattr(result, name)) for name in names):
+            yield f"    .{name}{signature(value) if callable(value) else ''}"
+    for cls in ESTIMATORS:
+        fitted = make(cls).fit(*problem(cls, 80))
+        yield f"fitted {cls.__name__}"
+        names = set(vars(fitted)) - set(fitted.get_params())
+        yield from (f"    .{name}" for name in sorted(names) if not name.startswith("_"))
 
 
 @needs("lifelines")

@@ -25,19 +25,31 @@ SIZES = (10_000, 100_000, 1_000_000)
 TIMES = np.linspace(0.1, 1, 10)
 
 
-def measure(function):
-    """The best time in about a second of runs, and the peak of memory allocated, in MB."""
+def traced(function):
+    """One run's seconds, and the peak of the memory that it allocates, in MB."""
     tracemalloc.start()
     started = time.perf_counter()
     function()
-    # Tracing slows only the runs that are short enough to repeat.
-    seconds, peak = [time.perf_counter() - started], tracemalloc.get_traced_memory()[1] / 1e6
+    seconds, peak = time.perf_counter() - started, tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    while seconds[0] < 8 and (len(seconds) < 2 or sum(seconds) < 1):
-        started = time.perf_counter()
+    return seconds, peak
+
+
+def mean_time(function):
+    """The mean of half a second of runs. The best of many would favour the small sizes."""
+    count, started = 0, time.perf_counter()
+    while time.perf_counter() - started < 0.5:
         function()
-        seconds.append(time.perf_counter() - started)
-    return min(seconds), peak
+        count += 1
+    return (time.perf_counter() - started) / count
+
+
+def measure(functions):
+    """Each function's seconds and MB. They take turns, so that all meet the same load."""
+    first, peaks = zip(*map(traced, functions), strict=True)
+    # Tracing slows a run, so all but the longest are timed again: up to three times.
+    rounds = [[*map(mean_time, functions)] for _ in range(min(3, int(16 / sum(first))))]
+    return zip(np.min(rounds, axis=0) if rounds else first, peaks, strict=True)
 
 
 def jobs(n_rows):
@@ -74,7 +86,10 @@ def jobs(n_rows):
 
 
 def tenfold():
-    rows = [(name, job, n, *measure(function)) for n in SIZES for name, job, function in jobs(n)]
+    rows = []
+    for by_size in zip(*map(jobs, SIZES), strict=True):
+        (name, *_), (job, *_), functions = zip(*by_size, strict=True)
+        rows += [(name, job, n, *found) for n, found in zip(SIZES, measure(functions), strict=True)]
     table = pd.DataFrame(rows, columns=["name", "job", "rows", "seconds", "MB"])
     print("| job | s at 10⁴ | 10⁵ | 10⁶ | worst step in time | MB at 10⁶ | worst step in memory |")
     print("|---" * 7 + "|")
@@ -113,7 +128,7 @@ def large():
         X, y = data_for("", n_rows, n_columns)
         for name in ("CauseSpecificCox", "FineGray", "GompertzCIF"):
             model = getattr(skcr, name)()
-            seconds, peak = measure(lambda model=model, X=X, y=y: model.fit(X, y))
+            seconds, peak = traced(lambda model=model, X=X, y=y: model.fit(X, y))
             print(
                 f"| {name} | {n_rows:,} | {n_columns} | {seconds:.1f} | {peak:,.0f} |",
                 f"{model.converged_} |",

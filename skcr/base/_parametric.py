@@ -27,6 +27,7 @@ from skcr.distributions._parameters import Shape, Term
 from skcr.distributions._special import HUGE
 from skcr.fitting._climb import LAST_THRESHOLD, active_constraints
 from skcr.fitting._covariance import Curvature, curvature
+from skcr.fitting._delta import delta_variance
 from skcr.fitting._layout import Laws, Layout
 from skcr.fitting._likelihood import Contribution, Edge, Likelihood
 from skcr.fitting._newton import Solution, Space
@@ -343,42 +344,17 @@ class Parametric(Regression):
         """From the variable of quadrature and root finding to log time."""
         return self._log_reference + np.sinh(w)
 
-    def _laws(self, rows: Rows, x: Array | None = None) -> Laws:
+    def _laws(self, rows: Rows) -> Laws:
         """The fitted margins of some subjects."""
-        x = self._fitted.x if x is None else x
+        x = self._fitted.x
         coefficients = x[self._layout.linear_slots]
         linear = coefficients[:, :1] + coefficients[:, 1:] @ rows.design.T
         # An extreme subject's curves then still turn within the range that quadrature covers.
         return Laws(self._layout, x, np.clip(linear, -1e6, 1e6))
 
     def _delta_variance(self, rows: Rows, curves: Callable[[Laws], Array]) -> Array:
-        """The variance of `curves`, of shape (rows, slices, T), by the delta method.
-
-        A subject's curves depend on only a few numbers: its linear predictors and the shapes.
-        Central differences in those also follow a curve through quadrature and its stop at 1.
-        """
-        layout, x, covariance = self._layout, self._fitted.x, self._fitted.covariance
-        laws, design = self._laws(rows), np.column_stack([np.ones(len(rows)), rows.design])
-        uncertain, slopes, gradients = np.diag(covariance) > 0, [], []
-        for k, slots in enumerate(layout.linear_slots):
-            if uncertain[slots].any():
-                step = 1e-4 * (np.arange(len(laws)) == k)[:, None]
-                up, down = (curves(laws.with_linear(laws.linear + s)) for s in (step, -step))
-                slopes.append((up - down) / 2e-4)
-                gradients.append((slots, design))
-        uncertain[layout.linear_slots] = False
-        for slot in np.flatnonzero(uncertain):
-            size = min(1e-4 * max(1.0, abs(x[slot])), self._room[slot])
-            step = size * (np.arange(len(x)) == slot)
-            up, down = (curves(Laws(layout, x + s, laws.linear)) for s in (step, -step))
-            slopes.append((up - down) / (2 * size))
-            gradients.append((np.array([slot]), design[:, :1]))
-        variance = np.zeros_like(slopes[0] if slopes else curves(laws))
-        for a, (first, left) in enumerate(gradients):
-            for b, (second, right) in enumerate(gradients[: a + 1]):
-                shared = np.einsum("ij,ij->i", left @ covariance[np.ix_(first, second)], right)
-                variance += (slopes[a] * slopes[b]) * ((1 + (a != b)) * shared[:, None, None])
-        return variance
+        covariance = self._fitted.covariance
+        return delta_variance(curves, self._laws(rows), rows.design, covariance, self._room)
 
     def log_likelihood(self, X: Any, y: Any) -> Array:
         """The log-likelihood of each row, shape (n,); −inf where the model rules the row out."""

@@ -61,13 +61,14 @@ class CensoringWeights:
         bad = ~self.usable(times)
         if not bad.any():
             return
-        first, last = float(times[bad][0]), self.last_usable()
-        if first > last:
+        first, usable = float(times[bad][0]), self.table.times[self.usable(self.table.times)]
+        entered = usable[usable > first]
+        if not len(entered):
+            last = f"The last usable time is {float(usable[-1])!r}." if len(usable) else ""
             raise ValueError(
                 f"{name} has {bad.sum()} value(s) at or past the end of follow-up; the first is "
-                f"{first:g}. The last usable time is {last!r}."
+                f"{first:g}. {last or 'Score rows with a longer follow-up.'}"
             )
-        entered = self.table.times[self.usable(self.table.times) & (self.table.times > first)]
         raise ValueError(
             f"No row is under observation at {name}={first:g}, because of delayed entry. "
             f"The next usable time is {float(entered[0])!r}."

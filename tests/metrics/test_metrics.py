@@ -202,3 +202,9 @@ def test_with_one_cause_we_agree_with_scikit_survival_in_both_directions():
             cumulative_dynamic_auc(test, risk, times, **settings),
             metrics.cumulative_dynamic_auc(train, test, risk, times)[0],
         )
+
+
+def test_follow_up_that_ends_at_time_zero_cannot_be_scored():
+    y = skcr.make_target(time=[0, 0], event=[1, 0])
+    with pytest.raises(ValueError, match=r"end of follow-up.*longer follow-up"):
+        skcr.AalenJohansen().fit(None, y).score(None, y)

@@ -56,23 +56,27 @@ def weighted_gram(design: Array, weight: Array) -> Array:
     return total
 
 
-def sort_with_order(values: Array) -> tuple[Array, Array]:
-    """Sorted floats, and the positions that they came from.
+def sort_order(values: Array) -> tuple[Array, Array]:
+    """The order that sorts some floats, and for each in that order whether it is above the last.
 
     NumPy sorts several times faster than it argsorts, and scales better. So each position rides in
     the last bits of its value, and the few values that differ only there are put right afterwards.
     """
-    bits, mask = values.astype(np.float64).view(np.int64), 2 ** len(values).bit_length() - 1
-    bits ^= (bits >> 63) & np.iinfo(np.int64).max
-    bits &= ~mask
-    bits |= np.arange(len(values))
-    bits.sort()
-    bits &= mask
-    values = values.take(bits)
-    if (values[1:] >= values[:-1]).all():
-        return values, bits
-    mend = np.argsort(values, kind="stable")
-    return values.take(mend), bits.take(mend)
+    keys, spare = np.add(values, 0.0, dtype=np.float64).view(np.int64), len(values).bit_length()
+    keys ^= (keys >> 63) & np.iinfo(np.int64).max
+    keys &= -1 << spare
+    keys |= np.arange(len(values))
+    keys.sort()
+    order, rises = keys & (2**spare - 1), np.ones(len(values) + 1, dtype=bool)
+    keys >>= spare
+    np.not_equal(keys[1:], keys[:-1], out=rises[1:-1])
+    close = np.flatnonzero(~(rises[1:] & rises[:-1]))
+    exact = values[order[close]]
+    if (exact[1:] < exact[:-1]).any():
+        mend = np.argsort(exact, kind="stable")
+        order[close], exact = order[close[mend]], exact[mend]
+    rises[close[1:]] = exact[1:] > exact[:-1]
+    return order, rises[:-1]
 
 
 def bin_sums(index: Array, size: int, weight: Array, design: Array | None = None) -> Array:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import skcr
-from skcr._arrays import sort_with_order
+from skcr._arrays import sort_order
 from tests.helpers import ESTIMATORS, WRAPPERS, each, make, problem
 
 
@@ -20,9 +20,10 @@ from tests.helpers import ESTIMATORS, WRAPPERS, each, make, problem
 @given(st.lists(st.floats(allow_nan=False), max_size=30), st.integers(0, 40))
 def test_the_packed_sort_is_a_sort_even_of_neighbouring_floats(values, n_neighbours):
     values = np.r_[values, 1.0 - np.arange(n_neighbours) * 2.0**-53]
-    found, order = sort_with_order(values)
-    assert_array_equal(found, sorted(values))
-    assert_array_equal(values[order], found)
+    values = np.r_[values, -values[:3], values[-2:]]
+    order, rises = sort_order(values)
+    assert_array_equal(values[order], sorted(values))
+    assert_array_equal(values[order][rises], np.unique(values))
     assert sorted(order) == list(range(len(values)))
 
 

@@ -3,6 +3,7 @@
     python examples/benchmarks/interval_coverage.py [replicates] [setting ...]
 
 A fit that fails or does not converge, or an interval that is withheld, counts as not covering.
+The `gompertz4` settings take seconds for each fit, and so hours in all.
 """
 
 import sys

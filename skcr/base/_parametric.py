@@ -329,6 +329,7 @@ class Parametric(Regression):
                 fixed.append((plain(part.label), LINK_TERM.name, links[k]))
             for term, value in terms.items():
                 entries.append(entry(part.label, term, value, NO_EVENTS * layout.empty[k]))
+                entries[-1].notes += layout.baseline(k).cautions * (term is not LINK_TERM)
                 slope = entries[-1].gradient.get(intercept, 0.0)
                 entries[-1].gradient |= {slot: slope * each for slot, each in spread.items()}
             entries += self._coefficient_entries(k, part.label, problem.usage, x, slots)

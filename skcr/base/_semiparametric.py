@@ -61,6 +61,9 @@ class Semiparametric(Regression, StepModel):
     def _fit(self, data: Training) -> None:
         usage, space = self._set_up(data)
         cohort, size, present = self._cohort, len(space.free), data.target.present()
+        if self._wants_sandwich(data):
+            # The rows' scores are many look-ups by time, which then stay in cache.
+            cohort = cohort.in_time_order()
         models = self._likelihoods(cohort)
         # Causes that share no coefficient are solved one by one.
         shared = sum(len(model.slots) for model in models) > len(np.unique(self._slots[present]))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skcr._arrays import sort_order
 from skcr._common import Array
 from skcr.base._design import Rows
 from skcr.base._estimator import Training
@@ -31,6 +32,13 @@ class Cohort:
     @classmethod
     def of(cls, data: Training) -> "Cohort":
         return cls(data.rows, data.target, data.sampling, data.kept)
+
+    def in_time_order(self) -> "Cohort":
+        """The same rows, for sums in which their order does not show."""
+        order, cluster = sort_order(self.events.time)[0], self.sampling.cluster
+        events, cluster = self.events.take(order), None if cluster is None else cluster[order]
+        sampling = Sampling(events.weight, self.sampling.survey, cluster)
+        return Cohort(self.rows.take(order), events, sampling, self.kept)
 
     def timeline(self, exit: Array | None = None) -> Timeline:
         clock = self.events.clock
@@ -148,7 +156,8 @@ def gather(
     fits: list[PartialFit], size: int, residual: Callable[[PartialFit, int], Iterator[Array]]
 ) -> Array:
     """Add up a residual of every layer, by slot: shape (rows, `size`)."""
-    total = np.zeros((len(fits[0].model.design), size), order="F")
+    # Written at once, fresh memory is faulted in once, and not for a read and then for a write.
+    total = np.full((len(fits[0].model.design), size), 0.0, order="F")
     for fit in fits:
         for layer in range(len(fit.model.layers)):
             for slot, column in zip(fit.model.slots, residual(fit, layer), strict=True):

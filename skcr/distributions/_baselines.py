@@ -26,6 +26,8 @@ class Baseline(ABC):
     # Simpler families, and the values of the reported terms that give them. None marks a case
     # where the null is only a limit, or leaves a parameter unidentified.
     contains: ClassVar[dict[str, dict[str, float] | None]] = {}
+    # What the summary notes beside each of the family's terms.
+    cautions: ClassVar[tuple[str, ...]] = ()
 
     def constants(self, *shapes: Value) -> tuple[Value, ...]:
         """What `logs` takes: the shapes, or whatever is best worked out from them only once."""
@@ -106,6 +108,7 @@ class Gompertz3(Baseline):
         ),
     )
     contains: ClassVar = {"gompertz": {"(eta)": 0.0}, "exponential": None}
+    cautions = ("distant values give like curves, so this interval may be too narrow",)
 
     def constants(self, *shapes: Value) -> tuple[Value, ...]:
         """ρ, log g(1), and the rate that goes with g(t) / g(1)."""

@@ -177,6 +177,8 @@ class Likelihood:
         self.layout, self.design, self.weight = layout, design, weight
         self.contributions, self.edge = contributions, edge
         self.total_weight = float(weight.sum())
+        # Evaluations without derivatives, which only a line search asks for.
+        self.n_trials = 0
         # Further rows, as the second-order expansion of their sum about some parameters.
         self.rest: tuple[Array, Evaluation] | None = None
         self.blocks = [
@@ -230,6 +232,7 @@ class Likelihood:
 
     def totals(self, laws: Laws, threshold: float = 0.0) -> Totals:
         totals = Totals(self.layout, laws.free is not None)
+        self.n_trials += laws.free is None
         for block, row in self._rows(laws, threshold):
             totals.add(block, row)
         if self.rest is not None:

@@ -28,6 +28,8 @@ _SCOUTING_TOL, _SCOUTING_STEPS = 1e-4, 80
 # other way shows as N(−g, 2g), so one of d is reversed with a chance below Φ(−√(2d)).
 _DECISIVE = 12.0
 _MAX_ROUNDS = 3
+# Shortened steps for each group, after which no more restarts begin. Ordinary data need 60.
+_MAX_TRIALS = 300
 # The standard error of log(1 + a link or association) below which the data pin it down.
 _SHARP = 0.15
 
@@ -154,7 +156,7 @@ class Search:
         untried, margin = len(restarts), 0.005 / len(self.scouted.weight)
         reached: list[float] = []
         for group, values in restarts * _MAX_ROUNDS:
-            if not untried:
+            if not untried or self.scouted.n_trials > _MAX_TRIALS * len(self.groups):
                 break
             best = min(found, key=_rank)
             loose, gained = self._restart(best.x, space, group, values), False

@@ -155,7 +155,8 @@ class GompertzFitter(_Univariate):
 class Gompertz3Fitter(_Univariate):
     """The Gompertz family whose hazard can peak: h(t) = κ exp(ρt − η exp(ρt)).
 
-    Its parameters are ``log_kappa_``, ``rho_`` and ``eta_``.
+    Its parameters are ``log_kappa_``, ``rho_`` and ``eta_``. Distant values of them give like
+    curves, so their intervals may be too narrow.
     """
 
     _formula, _settings = _formulas.gompertz3, {"baseline": "gompertz3"}
@@ -166,7 +167,8 @@ class Gompertz4Fitter(_Univariate):
     """The four-parameter family H(t) = θ² ((1 + G(t)/θ)^α − 1) / α, with G the Gompertz H.
 
     Its parameters are ``log_kappa_``, ``rho_``, ``alpha_`` and ``log_theta_``. The maximum is often
-    on a ridge, and those that run off along it have NaN as their standard error.
+    on a ridge, and those that run off along it have NaN as their standard error. The intervals of
+    the others may be too narrow.
     """
 
     _formula, _settings = _formulas.gompertz4, {"baseline": "gompertz4"}

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skcr._arrays import sort_with_order
+from skcr._arrays import BLOCK, sort_order
 from skcr._common import Array
 from skcr.metrics._inputs import Scored, read_scored
 from skcr.targets._vectors import as_time, later
@@ -17,8 +17,8 @@ def auc(scored: Scored) -> Array:
         case = failed * scored.cases
         control = failed - case + event_free
         if case.any() and control.any():
-            risk, order = sort_with_order(scored.risk[:, column])
-            rank = np.cumsum(np.append(False, risk[1:] != risk[:-1]))
+            order, rises = sort_order(scored.risk[:, column])
+            rank = np.cumsum(rises)
             signed = (case - control).take(order)
             tied = np.bincount(rank, np.maximum(-signed, 0.0))
             beaten = (np.cumsum(tied) - tied / 2).take(rank)
@@ -31,9 +31,21 @@ def _weight_below(rank: Array, weight: Array, ends: Array, limits: Array) -> Arr
 
     One stable split of the entries for each bit of the rank, from the highest: O(n log n).
     """
+    n_bits = int(max(rank.max(initial=0), limits.max(initial=0))).bit_length()
+    if n_bits and len(rank) + len(ends) > BLOCK:
+        # The two halves of the ranks never meet again, and one at a time they fit in cache.
+        half, out = 1 << (n_bits - 1), np.empty(len(ends))
+        low, high = np.flatnonzero(rank < half), np.flatnonzero(rank >= half)
+        under, over = np.flatnonzero(limits < half), np.flatnonzero(limits >= half)
+        low_ends = np.append(0, np.cumsum(rank < half))[ends]
+        out[under] = _weight_below(rank[low], weight[low], low_ends[under], limits[under])
+        out[over] = np.append(0.0, np.cumsum(weight[low]))[low_ends[over]] + _weight_below(
+            rank[high] - half, weight[high], (ends - low_ends)[over], limits[over] - half
+        )
+        return out
     total, starts = np.zeros(len(ends)), np.zeros(len(ends), dtype=ends.dtype)
     order = np.arange(len(ends))
-    for bit in reversed(range(int(max(rank.max(initial=0), limits.max())).bit_length())):
+    for bit in reversed(range(n_bits)):
         low, high = (rank >> bit) & 1 == 0, (limits >> bit) & 1 == 1
         lows, n_high = np.append(0, np.cumsum(low)), int(high.sum())
         moved = np.append(np.flatnonzero(low), np.flatnonzero(~low))
@@ -61,9 +73,11 @@ def concordance(scored: Scored) -> float:
             "Concordance is not defined under delayed entry. Use cumulative_dynamic_auc or "
             "brier_score."
         )
-    order = np.argsort(events.clock.exit)
+    order = sort_order(events.clock.exit)[0]
     exit, is_case, of_event = events.clock.exit[order], scored.cases[order], weights.of_event[order]
-    rank = np.unique(scored.risk[order, 0], return_inverse=True)[1].astype(np.int32)
+    by_risk, rises = sort_order(scored.risk[order, 0])
+    rank = np.empty(len(order), dtype=np.int32)
+    rank[by_risk] = np.cumsum(rises) - 1
     rows = np.flatnonzero(is_case & ~later(events.time[order], scored.times))
     if not len(rows):
         return np.nan

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skcr._arrays import sort_with_order
+from skcr._arrays import sort_order
 from skcr._common import Array, listing
 from skcr.targets._labels import positions
 from skcr.targets._vectors import TIE, thin, weighted_quantile
@@ -132,7 +132,8 @@ class Events(Target):
         """Rank all times together, with those that differ by rounding as one."""
         given = (self.time, self.entry, self.censor_time)
         pooled = np.concatenate([column for column in given if column is not None])
-        pooled, order = sort_with_order(pooled)
+        order = sort_order(pooled)[0]
+        pooled = pooled.take(order)
         new = np.append(True, pooled[1:] > pooled[:-1] * (1 + TIE))
         rank = np.empty(len(pooled), dtype=np.intp)
         rank[order] = np.cumsum(new) - 1

@@ -241,3 +241,10 @@ def test_samples_have_the_predicted_frequencies_even_past_the_stop():
         assert_allclose(
             np.bincount(drawn["event"] * (drawn["time"] <= t)) / 20_000, risk, atol=0.012
         )
+
+
+def test_only_the_terms_of_a_family_with_rival_maxima_carry_its_caution():
+    X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    notes = GompertzCIF(baseline={1: "gompertz3"}).fit(X, y).summary()["note"]
+    noted = notes.index[notes.str.contains("too narrow")].tolist()
+    assert noted == [(1, "(log_kappa)"), (1, "(rho)"), (1, "(eta)")]

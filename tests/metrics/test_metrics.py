@@ -57,7 +57,9 @@ def test_the_integral_is_the_trapezoidal_mean_in_any_order(data):
 
 
 @pytest.mark.parametrize("horizon", [2, None])
-def test_concordance_is_the_literal_loop_over_pairs(data, horizon):
+@pytest.mark.parametrize("block", [20, 10**6])
+def test_concordance_is_the_literal_loop_over_pairs(data, horizon, block, monkeypatch):
+    monkeypatch.setattr("skcr.metrics._ranking.BLOCK", block)
     time, event, risk = data.y["time"], data.y["event"], risks(data)[:, 0]
     steps = np.unique(time[event == 0])
     factors = np.array(

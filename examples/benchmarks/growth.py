@@ -47,8 +47,8 @@ def mean_time(function):
 def measure(functions):
     """Each function's seconds and MB. They take turns, so that all meet the same load."""
     first, peaks = zip(*map(traced, functions), strict=True)
-    # Tracing slows a run, so all but the longest are timed again: up to three times.
-    rounds = [[*map(mean_time, functions)] for _ in range(min(3, int(16 / sum(first))))]
+    # Tracing slows a run, so all but the longest are timed again: up to five times.
+    rounds = [[*map(mean_time, functions)] for _ in range(min(5, int(20 / sum(first))))]
     return zip(np.min(rounds, axis=0) if rounds else first, peaks, strict=True)
 
 

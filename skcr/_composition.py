@@ -4,6 +4,7 @@ from typing import Any
 
 from sklearn import get_config
 from sklearn.base import clone
+from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
 from skcr._common import Array
@@ -15,6 +16,13 @@ def _is_pipeline(model: Any) -> bool:
 
 def _is_search(model: Any) -> bool:
     return hasattr(model, "refit") and hasattr(model, "estimator")
+
+
+def _selected(selector: Any, X: Any) -> Any:
+    """The columns that a selector's estimator was given: from scikit-learn 1.10 on, as a frame."""
+    if hasattr(selector.estimator_, "feature_names_in_"):
+        return _safe_indexing(X, selector.get_support(), axis=1)
+    return selector.transform(X)
 
 
 def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
@@ -31,7 +39,7 @@ def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
                 raise ValueError("The search kept no model. Fit it with refit=True.")
             model = model.best_estimator_
         elif hasattr(model, "estimator_") and hasattr(model, "get_support"):
-            model, X = model.estimator_, None if X is None else model.transform(X)
+            model, X = model.estimator_, None if X is None else _selected(model, X)
         elif type(model).__name__ == "FrozenEstimator":
             model = model.estimator
         else:

@@ -61,7 +61,7 @@ class Semiparametric(Regression, StepModel):
     def _fit(self, data: Training) -> None:
         usage, space = self._set_up(data)
         cohort, size, present = self._cohort, len(space.free), data.target.present()
-        if self._wants_sandwich(data):
+        if self._always_sandwich:
             # The rows' scores are many look-ups by time, which then stay in cache.
             cohort = cohort.in_time_order()
         models = self._likelihoods(cohort)

@@ -16,6 +16,7 @@ exclude_patterns = ["_build"]
 html_theme = "furo"
 default_role = "literal"
 autodoc_typehints = "none"
+add_module_names = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 strip_signature_backslash = True
 myst_heading_anchors = 3

@@ -249,10 +249,9 @@ class _Regression(Stored, ParametricRegressionFitter):
         """As in lifelines, with the rows read as at fit."""
         kind = CensoringType.str_censoring_type(self)
         clocks = ["lower_bound_col", "upper_bound_col"] if kind == "interval" else ["duration_col"]
-        names = {
-            name: getattr(self, name) for name in (*clocks, "event_col", "entry_col", "weights_col")
-        }
-        names = {name: column for name, column in names.items() if column in as_frame(df)}
+        # lifelines adds an event column of its own to an interval fit that has none.
+        optional = [n for n in ("event_col", "entry_col", "weights_col") if getattr(self, n) in df]
+        names = {name: getattr(self, name) for name in clocks + optional}
         rows = self._read_rows(df, names, kind == "left")
         self._checked(rows)
         return super().score(rows, scoring_method)

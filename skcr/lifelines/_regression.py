@@ -131,10 +131,19 @@ class _Regression(Stored, ParametricRegressionFitter):
 
     def _pre_fit_model(self, Ts: Any, E: Any, Xs: pd.DataFrame) -> None:
         self._constant = {name: (Xs[name].nunique() == 1).to_numpy() for name in self._blocks}
+        # As in the core, the baseline and the link are never penalised.
+        self._cols_to_not_penalize = Xs.nunique() == 1
 
-    def _find_cols_to_not_penalize(self, norm_std: pd.Series) -> pd.Series:
-        """As in the core, the baseline and the link are never penalised."""
-        return norm_std < 1e-8
+    def _rescaled(self, Xs: pd.DataFrame, weights: Array) -> pd.DataFrame:
+        """The columns at unit weighted variance, on which the core's penalty acts too.
+
+        lifelines scales them without the weights, and not at all if their spread is below 1e-8.
+        """
+        centred = Xs - np.average(Xs, axis=0, weights=weights)
+        spread = np.sqrt(np.average(centred**2, axis=0, weights=weights))
+        spread[self._cols_to_not_penalize] = 1.0
+        self._norm_std: pd.Series = self._norm_std * spread
+        return Xs / spread
 
     def _create_initial_point(
         self, Ts: Any, E: Any, entries: Any, weights: Any, Xs: Any
@@ -168,6 +177,7 @@ class _Regression(Stored, ParametricRegressionFitter):
         show_progress: bool = False,
         user_supplied_initial_point: Any = None,
     ) -> tuple[Any, float, Array]:
+        Xs = self._rescaled(Xs, weights)
         if fit_options or (self.l1_ratio > 0 and np.any(self.penalizer)):
             # SciPy's options and lifelines' lasso belong to lifelines' own optimiser.
             self._covariance = None

@@ -189,6 +189,21 @@ def test_a_regression_fitter_agrees_with_the_core_term_by_term(cls, unit, robust
 
 
 @pytest.mark.parametrize("cls", REGRESSION)
+@pytest.mark.parametrize("unit", [1, 1e-10])
+def test_a_penalizer_is_the_cores_penalty_in_any_unit_of_a_column(cls, unit):
+    # The weights go with the column, so that its weighted spread is not its plain one.
+    df = DF.assign(zeta=DF["zeta"] * unit, w=1 + 4 * (DF["zeta"] > 2))
+    y, columns = skcr.make_target(time=df["T"], event=df["E"]), ["zeta", "age at entry"]
+    core = skcr.GompertzCIF(**REGRESSION[cls], alpha=0.1).fit(df[columns], y, df["w"])
+    fitter = cls(penalizer=0.1).fit(df, "T", "E", weights_col="w")
+    assert_allclose(
+        fitter.summary.loc[cls._scale].loc[columns, ["coef", "se(coef)"]],
+        core.summary().loc[1].loc[columns, ["estimate", "se"]],
+        rtol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("cls", REGRESSION)
 def test_lifelines_own_tools_work_on_a_regression_fitter(cls, capsys):
     df = DF.drop(columns="age at entry").assign(arm=FRAME["rx"])
     forward = {name: "arm" if name != cls._scale else "zeta + arm" for name in cls._blocks}

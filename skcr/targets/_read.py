@@ -1,5 +1,6 @@
 """Recognise and check whatever was passed as `y`."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,8 @@ _FORMS = (
     "Build it with skcr.make_target(time=..., event=...). A scikit-survival array, or a frame "
     "with the columns `event` and `time` or `duration`, will also do."
 )
+# What people call the time of entry. Passed over, it would bias every estimate.
+_ENTRY = re.compile(r"(t|time)?(entry|enter|start)(time|age)?|age(at)?entry")
 
 
 def _field_names(y: Any) -> list[str]:
@@ -59,6 +62,12 @@ def _as_built(y: Any) -> dict[str, Any]:
     clocks = [name for name in ("time", "duration") if name in names]
     if "event" not in names or len(clocks) != 1:
         raise ValueError(f"y has the fields {listing(names)}. {_FORMS}")
+    others = [name for name in names if _ENTRY.fullmatch(re.sub(r"[\W_]", "", key(name)))]
+    if others and "entry" not in names:
+        raise ValueError(
+            f"y has the field {others[0]!r}, which would not be read. If it is the time of "
+            "delayed entry, call it 'entry'; if not, leave it out."
+        )
     known = ("event", "observed", "entry", "censor_time", "death", "death_time")
     columns = {"time": y[clocks[0]]} | {name: y[name] for name in known if name in names}
     if "death_time" not in columns or "death" not in columns:

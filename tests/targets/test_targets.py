@@ -124,3 +124,13 @@ def test_other_libraries_targets_are_read():
     assert risk(renamed).tolist() == [0, 1]
     with pytest.raises(ValueError, match="delayed entry"):
         skcr.to_sksurv(make_target(time=time, event=event, entry=time / 2))
+
+
+@pytest.mark.parametrize("name", ["start", "tstart", "Entry", "entry_time", "age at entry"])
+def test_an_entry_time_under_another_name_is_not_passed_over(name):
+    y = pd.DataFrame({"event": [1, 0, 1, 2], "time": [2, 3, 4, 5], name: [0, 0, 2, 2], "id": 7})
+    for form in (y, y.to_records(index=False)):
+        with pytest.raises(ValueError, match=f"{name!r}.* call it 'entry'"):
+            skcr.AalenJohansen().fit(None, form)
+    model = skcr.AalenJohansen().fit(None, y.rename(columns={name: "entry"}))
+    assert model.predict_cumulative_incidence(None, 4)[0, 1, 0] == 0.75

@@ -18,6 +18,31 @@ def _is_search(model: Any) -> bool:
     return hasattr(model, "refit") and hasattr(model, "estimator")
 
 
+def _predicts(model: Any) -> bool:
+    """Whether it gives incidence in our shape. A lifelines-style fitter gives a frame."""
+    return hasattr(type(model), "predict_cumulative_incidence") and not _is_fitter(model)
+
+
+def _is_fitter(model: Any) -> bool:
+    return hasattr(type(model), "print_summary")
+
+
+def _not_ours(model: Any) -> ValueError:
+    if isinstance(model, type):
+        return ValueError(f"{model.__name__} is a class. Give an instance: {model.__name__}().")
+    remedy = "For another library's hazard model, use CauseSpecificLearner."
+    if hasattr(model, "predict_cumulative_incidence"):
+        remedy = (
+            "Give the estimator that it wraps, which is its estimator_ once it is fitted."
+            if _is_fitter(model)
+            else "To score its predictions, give them to the functions of skcr.metrics."
+        )
+    return ValueError(
+        f"{type(model).__name__} is not a skcr estimator, nor a pipeline or a search that ends in "
+        f"one. {remedy}"
+    )
+
+
 def _selected(selector: Any, X: Any) -> Any:
     """The columns that a selector's estimator was given: from scikit-learn 1.10 on, as a frame."""
     if hasattr(selector.estimator_, "feature_names_in_"):
@@ -25,9 +50,8 @@ def _selected(selector: Any, X: Any) -> Any:
     return selector.transform(X)
 
 
-def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
-    """The innermost estimator of a fitted model, and `X` as that estimator sees it."""
-    while not hasattr(type(model), "predict_cumulative_incidence"):
+def _innermost(model: Any, X: Any) -> tuple[Any, Any]:
+    while not _predicts(model):
         if _is_pipeline(model):
             if X is not None:
                 for _, step in model.steps[:-1]:
@@ -43,16 +67,21 @@ def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
         elif type(model).__name__ == "FrozenEstimator":
             model = model.estimator
         else:
-            raise ValueError(
-                f"{type(model).__name__} is not a skcr estimator, nor a pipeline or a search that "
-                "ends in one. For another library's model, use CauseSpecificLearner."
-            )
+            raise _not_ours(model)
+    return model, X
+
+
+def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
+    """The skcr estimator inside a fitted model, and `X` as that estimator sees it."""
+    model, X = _innermost(model, X)
+    if not hasattr(model, "_training_target"):
+        raise _not_ours(model)
     return model, X
 
 
 def template(model: Any) -> Any:
     """The innermost estimator of a model that need not be fitted."""
-    while not hasattr(type(model), "predict_cumulative_incidence"):
+    while not _predicts(model):
         if _is_pipeline(model):
             model = model.steps[-1][1]
         elif hasattr(model, "estimator"):
@@ -113,5 +142,5 @@ def predict_cumulative_incidence(model: Any, X: Any, times: Any = None) -> Array
     >>> skcr.predict_cumulative_incidence(model, X[:4], [5, 10]).shape
     (4, 3, 2)
     """
-    estimator, X = unwrap(model, X)
+    estimator, X = _innermost(model, X)
     return estimator.predict_cumulative_incidence(X, times)

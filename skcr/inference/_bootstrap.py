@@ -85,9 +85,7 @@ def _attempt(
             if not unwrap(fitted)[0].converged_:
                 return "the fit did not converge", False
             value = np.asarray(statistic(fitted, sample), dtype=np.float64)
-    except (
-        Exception
-    ) as error:  # Whatever a user's model or statistic raises is counted and reported.
+    except Exception as error:  # Whatever a user's code raises is counted and reported.
         return describe(error), False
     if value.shape != estimate.shape:
         return f"the statistic has the shape {value.shape}, and not {estimate.shape}", False
@@ -127,11 +125,12 @@ def replicate(
     """Fit `model` to `sample` and to draws. `drawer(fitted)` gives the function that draws."""
     first, *seeds = draw_seeds(generator(random_state), n_resamples + 1)
     fitted = fit_sample(model, sample, first)
+    estimator = unwrap(fitted)[0]
     estimate = np.asarray(statistic(fitted, sample), dtype=np.float64)
     model = clone(model)
     if hasattr(template(model), "causes") and template(model).causes is None:
         # A resample that lacks a rare cause then keeps its slice.
-        template(model).set_params(causes=unwrap(fitted)[0].causes_.tolist())
+        template(model).set_params(causes=estimator.causes_.tolist())
     attempt = partial(_attempt, model, statistic, drawer(fitted), estimate)
     results = _without_runaways(run(attempt, seeds, n_jobs, progress, "resamples"))
     errors = Counter(result for result in results if isinstance(result, str))

@@ -1,7 +1,7 @@
 """What Cox and Fine–Gray share: fitting partial likelihoods, and residuals."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class Semiparametric(Regression, StepModel):
     """A regression on risk sets. Its parts are the causes."""
 
     ties: str
+    # Fit on rows in the order of time, so that many look-ups by time stay in cache.
+    _sorts_rows: ClassVar[bool] = False
 
     def _arrange(self, usage: Usage, present: Array) -> tuple[Array, Array]:
         """The slots of each cause's coefficients, and which slots are free."""
@@ -61,8 +63,7 @@ class Semiparametric(Regression, StepModel):
     def _fit(self, data: Training) -> None:
         usage, space = self._set_up(data)
         cohort, size, present = self._cohort, len(space.free), data.target.present()
-        if self._always_sandwich:
-            # The rows' scores are many look-ups by time, which then stay in cache.
+        if self._sorts_rows:
             cohort = cohort.in_time_order()
         models = self._likelihoods(cohort)
         # Causes that share no coefficient are solved one by one.

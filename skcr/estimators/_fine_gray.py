@@ -62,6 +62,7 @@ class FineGray(Semiparametric):
     """
 
     _always_sandwich = True
+    _sorts_rows = True
 
     def __init__(
         self,

@@ -173,6 +173,11 @@ def first_stage(
     return Summit(**vars(solution), outside=loss.tighten(solution.x, min(tol, 1.0) / 10))
 
 
+def first_stage_loss(likelihood: Likelihood, x: Array, space: Space) -> Evaluation:
+    """What the first stage minimises, with its derivatives."""
+    return _Relaxed(likelihood, space.free, None)(x, True)
+
+
 def optimistic_loss(at: Evaluation, x: Array, space: Space) -> float:
     """What a loss may fall to from `x`: by half as much again as Newton expects."""
     if not np.isfinite(at.value + at.hessian.sum()):

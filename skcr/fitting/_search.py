@@ -14,7 +14,15 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.distributions._parameters import Shape
-from skcr.fitting._climb import Summit, climb, eased, first_stage, optimistic_loss, settle_edge
+from skcr.fitting._climb import (
+    Summit,
+    climb,
+    eased,
+    first_stage,
+    first_stage_loss,
+    optimistic_loss,
+    settle_edge,
+)
 from skcr.fitting._covariance import curvature
 from skcr.fitting._likelihood import Likelihood
 from skcr.fitting._newton import RADIUS, Space
@@ -233,8 +241,7 @@ class Search:
         lowest = optimistic_loss(rival.at, rival.x, space)
         if not rival.failure and (lowest - rough.value) * len(self.scouted.weight) > _DECISIVE / 2:
             return True
-        at = first_stage(self.likelihood, rival.x, space, tol=np.inf, max_iter=0).at
-        lowest = optimistic_loss(at, rival.x, space)
+        lowest = optimistic_loss(first_stage_loss(self.likelihood, rival.x, space), rival.x, space)
         return (lowest - best.value) * len(self.likelihood.weight) > _DECISIVE
 
     def near_best(self) -> list[Summit]:

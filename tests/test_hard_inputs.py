@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csr_array
 from sklearn.model_selection import cross_val_score
 
 import skcr
@@ -315,3 +316,22 @@ def test_limits_are_refused_at_once(cls):
     model = make(cls).fit(X.to_numpy(), y)
     with pytest.raises(ValueError, match="batches"):
         curves(model, np.zeros((100_000, 2)), np.arange(6000))
+
+
+@each(ESTIMATORS)
+def test_sparse_columns_are_refused_with_the_setting_that_avoids_them(cls):
+    X, y = problem(cls)
+    with pytest.raises(TypeError, match="sparse_output=False"):
+        make(cls).fit(csr_array(X.to_numpy()), y)
+
+
+def test_a_number_that_names_one_column_and_is_the_position_of_another_is_refused():
+    X, y = problem(skcr.FineGray)
+    X = X.set_axis([1, 0], axis=1).round()
+    for setting in ({"strata": 0}, {"shared": [0]}, {"covariates": {1: [0]}}):
+        with pytest.raises(ValueError, match="Give '0' for the first, or '1' for the second"):
+            skcr.CauseSpecificCox(**setting).fit(X, y)
+    model = skcr.CauseSpecificCox(covariates={1: "0"}).fit(X, y)
+    assert (model.coef_[0] != 0).tolist() == [False, True]
+    with pytest.raises(ValueError, match="covariates names the column slice"):
+        skcr.CauseSpecificCox(covariates={1: slice(1)}).fit(X, y)

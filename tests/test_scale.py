@@ -3,9 +3,11 @@
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -40,19 +42,52 @@ def test_the_approach_without_a_hessian_ends_where_newton_does(cls, heavy_tails,
     assert_allclose(quick.coef_se_, plain.coef_se_, rtol=1e-5)
 
 
-@each([cls for cls in ESTIMATORS if cls not in WRAPPERS])
-def test_a_prediction_does_not_copy_its_subjects(cls, monkeypatch):
-    monkeypatch.setattr("skcr.base._estimator._PREDICTION_BLOCK", 20_000)
-    random, y = np.random.default_rng(0), problem(cls)[1]
-    model = make(cls).fit(random.normal(size=(len(y), 10)), y)
+def subjects(n_rows, frame):
+    X = np.random.default_rng(0).normal(size=(n_rows, 10))
+    if not frame:
+        return X
+    X = pd.DataFrame(X, columns=list("abcdefghij"))
+    return X.assign(a=pd.Categorical(np.arange(n_rows) % 4), b=(X["b"] * 10).astype(int))
+
+
+def bytes_per_subject(predict, frame):
     peaks = []
-    for X in (random.normal(size=(n_rows, 10)) for n_rows in (5000, 25_000)):
+    for X in (subjects(n_rows, frame) for n_rows in (5000, 25_000)):
         tracemalloc.start()
-        model.predict(X)
+        predict(X)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
+    return (peaks[1] - peaks[0]) / 20_000
+
+
+@each([cls for cls in ESTIMATORS if cls not in WRAPPERS])
+@pytest.mark.parametrize("frame", [False, True])
+def test_a_prediction_does_not_copy_its_subjects(cls, frame, monkeypatch):
+    monkeypatch.setattr("skcr.base._estimator._PREDICTION_BLOCK", 20_000)
+    y = problem(cls)[1]
+    model = make(cls).fit(subjects(len(y), frame), y)
     # A further subject costs 8 bytes in the result, and would cost 80 in a copy of X.
-    assert peaks[1] - peaks[0] < 20_000 * 40
+    assert bytes_per_subject(model.predict, frame) < 40
+
+
+def test_nor_do_the_predictions_after_an_event(monkeypatch):
+    monkeypatch.setattr("skcr.base._estimator._PREDICTION_BLOCK", 20_000)
+    y = problem(skcr.ShenThallMultistate)[1]
+    model = make(skcr.ShenThallMultistate).fit(subjects(len(y), False), y)
+    for predict in (
+        partial(model.predict_overall_survival, times=1),
+        partial(model.predict_residual_survival, times=1, event=1, event_time=0.5),
+        partial(model.predict_residual_life, event=1, event_time=0.5),
+    ):
+        assert bytes_per_subject(predict, False) < 20
+
+
+def test_a_bad_row_is_counted_and_numbered_across_blocks(monkeypatch):
+    monkeypatch.setattr("skcr.base._estimator._PREDICTION_BLOCK", 1600)
+    X, y = subjects(240, True), problem(skcr.FineGray)[1]
+    model = skcr.FineGray().fit(X, y)
+    with pytest.raises(ValueError, match="in 2 rows; the first is row 130,"):
+        model.predict(X.assign(c=X["c"].mask(X.index.isin([130, 230]))))
 
 
 UNDER_A_CAP = """

@@ -19,6 +19,7 @@ from skcr.base._tables import (
     level_codes,
     numbers,
 )
+from skcr.targets._labels import as_list
 
 MAX_COEFFICIENTS = 10_000
 # The share of a column's variance that the earlier columns must leave unexplained.
@@ -41,20 +42,21 @@ class Rows:
 
 
 class _NewRows(Rows):
-    """Subjects that are scaled when asked for, so that predicting in blocks copies no whole X."""
+    """Subjects that are coded when asked for, so that predicting in blocks copies no whole X."""
 
-    _raw: Array
+    _table: Any
     _columns: "Columns"
 
-    def __init__(self, raw: Array, stratum: Array, columns: "Columns") -> None:
-        vars(self).update(_raw=raw, stratum=stratum, _columns=columns)
+    def __init__(self, table: Any, stratum: Array, columns: "Columns") -> None:
+        vars(self).update(_table=table, stratum=stratum, _columns=columns)
 
     @cached_property
     def design(self) -> Array:  # type: ignore[override]
         return self.take(slice(None)).design
 
     def take(self, rows: Any) -> Rows:
-        scaled = by_column(self._raw[rows])
+        some = getattr(self._table, "iloc", self._table)[rows]
+        scaled = by_column(self._columns.code(some)[0])
         with np.errstate(all="ignore"):
             scaled -= self._columns.center
             scaled *= 1.0 / self._columns.scale
@@ -118,16 +120,27 @@ class Columns:
 
     def select(self, wanted: Any, argument: str) -> Array:
         """The design's columns that come from the `wanted` columns of `X`, or are so called."""
-        labels, wanted = self.design_names(), [wanted] if np.isscalar(wanted) else list(wanted)
+        labels, wanted = self.design_names(), as_list(wanted)
         dummies = [name for name in wanted if name in labels and name not in self.names]
         chosen = find_columns([c for c in wanted if c not in dummies], self.names, argument)
         if set(chosen) & set(self.strata):
             raise ValueError(f"{argument} names a column of strata, which has no coefficient.")
         return np.isin(self.expanded()[1][self.in_design()], chosen) | np.isin(labels, dummies)
 
+    def _values(self, table: Any, position: int) -> Array:
+        """A column, checked: its numbers, or each row's position among its levels."""
+        column, name = column_of(table, position), self.names[position]
+        levels = self.levels[position]
+        values = numbers(column, name) if levels is None else level_codes(column, levels, name)
+        check_finite(values[:, None], [name])
+        return values
+
+    def _all_numbers(self) -> bool:
+        return not self.strata and all(levels is None for levels in self.levels)
+
     def code(self, table: Any) -> tuple[Array, Array]:
         """The design in the units of `X` (it may be `X` itself), and the strata's values."""
-        simple = not self.strata and not any(levels is not None for levels in self.levels)
+        simple = self._all_numbers()
         if simple and isinstance(table, pd.DataFrame):
             simple = all(dtype == np.float64 for dtype in table.dtypes)
         if simple:
@@ -136,10 +149,8 @@ class Columns:
             return design, np.empty((len(table), 0))
         design = np.empty((len(table), len(self.in_design())), order="F")
         strata, place = np.empty((len(table), len(self.strata))), 0
-        for position, (name, levels) in enumerate(zip(self.names, self.levels, strict=True)):
-            column = column_of(table, position)
-            values = numbers(column, name) if levels is None else level_codes(column, levels, name)
-            check_finite(values[:, None], [name])
+        for position, levels in enumerate(self.levels):
+            values = self._values(table, position)
             if position in self.strata:
                 strata[:, self.strata.index(position)] = values
                 continue
@@ -178,9 +189,15 @@ class Columns:
 
     def read(self, table: Any) -> Rows:
         """New subjects, coded as the training rows were."""
-        design, strata = self.code(table)
+        # All rows are checked at once, so that an error counts them and names the first.
+        if isinstance(table, np.ndarray) and self._all_numbers():
+            check_finite(table, self.names)
+        else:
+            for position in range(len(self.names)):
+                self._values(table, position)
         stratum = np.broadcast_to(np.intp(0), len(table))
         if self.strata:
+            strata = np.column_stack([self._values(table, position) for position in self.strata])
             both = _combinations(np.concatenate([self.seen, strata]))
             known = np.full(both.max() + 1, -1)
             known[both[: len(self.seen)]] = np.arange(len(self.seen))
@@ -189,7 +206,7 @@ class Columns:
                 first = self.stratum_name(strata[int(stratum.argmin())])
                 remedy = f"That one is {first}. Only strata with training rows have a baseline."
                 refuse_rows(stratum < 0, "X", "has an unseen stratum", remedy)
-        return _NewRows(design, stratum, self)
+        return _NewRows(table, stratum, self)
 
     def stratum_name(self, values: Array) -> str:
         shown = [

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from sklearn.utils import check_array
 
 from skcr._common import Array, listing, refuse_rows
@@ -18,11 +19,16 @@ _IMPUTE = "Put an imputer such as sklearn.impute.SimpleImputer before the model,
 def as_table(X: Any, *, min_columns: int = 1) -> Array | pd.DataFrame:
     """A pandas frame, or a two-dimensional array. It may share memory with `X`."""
     if hasattr(X, "get_columns"):
-        X = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
+        X = pd.DataFrame({each.name: _from_polars(each) for each in X.get_columns()}, copy=False)
     if isinstance(X, pd.DataFrame) and X.size:
         return X
     if isinstance(X, pd.DataFrame):
         X = np.empty(X.shape)
+    if issparse(X):
+        raise TypeError(
+            "X is sparse, and must be dense. Use X.toarray(); in a pipeline, use "
+            "OneHotEncoder(sparse_output=False) or ColumnTransformer(sparse_threshold=0)."
+        )
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(np.float64), np.nan)
     table = check_array(
@@ -64,6 +70,12 @@ def find_columns(wanted: Any, names: list[str], argument: str) -> list[int]:
             and -len(names) <= int(column) < len(names)
         ):
             found.append(int(column) % len(names))
+            if str(column) in names and names[found[-1]] != str(column):
+                raise ValueError(
+                    f"{argument} has {column}, which is the name of one column of X and the "
+                    f"position of another. Give {str(column)!r} for the first, or "
+                    f"{names[found[-1]]!r} for the second."
+                )
         else:
             known = f"the columns {listing(names)}" if names else "no columns"
             raise ValueError(

@@ -1,5 +1,6 @@
 """Non-fatal events, death, and survival after an event."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -264,30 +265,48 @@ class ShenThallMultistate(ParametricRisks):
         out[:, 0] = np.maximum(1.0 - out[:, 1:].sum(axis=1), 0.0)
         return np.minimum(out, 1.0)
 
+    def _predict_states(self, X: Any, times: Any, states: int | slice) -> Array:
+        distinct, back = np.unique(self._times(times), return_inverse=True)
+        rows, shape = self._rows(X), np.empty(len(self.causes_) + 1)[states].shape
+
+        def predict(block: slice) -> Array:
+            return self._states(self._laws(rows.take(block)), distinct)[:, states][..., back]
+
+        return in_blocks(len(rows), (*shape, len(back)), predict)
+
     def predict_state_probabilities(self, X: Any, times: Any = None) -> Array:
         """The chance of each state at each time: shape (n, K + 2, T).
 
         The states are event-free, alive after each non-fatal event, and dead.
         """
-        distinct, back = np.unique(self._times(times), return_inverse=True)
-        rows, shape = self._rows(X), (len(self.causes_) + 1, len(back))
-        return in_blocks(
-            len(rows), shape, lambda b: self._states(self._laws(rows.take(b)), distinct)[..., back]
-        )
+        return self._predict_states(X, times, slice(None))
 
     def predict_overall_survival(self, X: Any, times: Any = None) -> Array:
         """The chance of being alive, with or without an event: shape (n, T)."""
-        return 1.0 - self.predict_state_probabilities(X, times)[:, -1]
+        dead = self._predict_states(X, times, -1)
+        return np.subtract(1.0, dead, out=dead)
 
-    def _after_event(self, X: Any, event: Any, event_time: Any) -> tuple[Laws, int, Array]:
-        """The subjects, the event's number, and −log S_j1 at the time of the event."""
-        laws = self._laws(self._rows(X, np.size(event_time) if X is None else None))
+    def _after_event(
+        self,
+        X: Any,
+        event: Any,
+        event_time: Any,
+        shape: tuple[int, ...],
+        formula: Callable[[Laws, int, Array], Array],
+    ) -> Array:
+        """`formula` of the subjects, the event's number and −log S_j1 at the time of the event."""
+        rows = self._rows(X, np.size(event_time) if X is None else None)
         number = find(event, self.causes_[:-1], "event", "non-fatal events")
         if self._layout.empty[2 * number + 1]:
             raise ValueError(f"No one had event={event!r} in the training data. Ask about another.")
-        log_u = log_time(as_row_times(event_time, "event_time", laws.n_rows))
-        with np.errstate(all="ignore"):
-            return laws, number, laws.margin(2 * number + 1).cumulative(log_u)
+        when = as_row_times(event_time, "event_time", len(rows))
+
+        def predict(block: slice) -> Array:
+            laws = self._laws(rows.take(block))
+            first = laws.margin(2 * number + 1).cumulative(log_time(when[block]))
+            return formula(laws, number, first)
+
+        return in_blocks(len(rows), shape, predict)
 
     def predict_residual_survival(
         self, X: Any, times: Any = None, *, event: Any, event_time: Any
@@ -308,15 +327,12 @@ class ShenThallMultistate(ParametricRisks):
         array of shape (n, T)
         """
         log_r = log_time(self._times(times))
-        laws, number, first = self._after_event(X, event, event_time)
 
-        def predict(rows: slice) -> Array:
-            own = at_times(laws.take(rows))
-            return np.exp(
-                np.minimum(_residual(self._copula, own, number, first[rows, None], log_r), 0)
-            )
+        def survival(laws: Laws, number: int, first: Array) -> Array:
+            log_survival = _residual(self._copula, at_times(laws), number, first[:, None], log_r)
+            return np.exp(np.minimum(log_survival, 0))
 
-        return in_blocks(laws.n_rows, (len(log_r),), predict)
+        return self._after_event(X, event, event_time, (len(log_r),), survival)
 
     def _residual_quantile(self, laws: Laws, event: int, first: Array, level: Any) -> Array:
         """The time after the event at which survival falls to `level`; inf if it never does."""
@@ -340,8 +356,8 @@ class ShenThallMultistate(ParametricRisks):
         does not exist: under a cured fraction, and for the mean under too heavy a tail.
         """
         check_choice("statistic", statistic, ("median", "mean"))
-        laws, number, first = self._after_event(X, event, event_time)
-        with np.errstate(all="ignore"):
+
+        def life(laws: Laws, number: int, first: Array) -> Array:
             median = self._residual_quantile(laws, number, first, 0.5)
             if statistic == "median":
                 return median
@@ -351,6 +367,8 @@ class ShenThallMultistate(ParametricRisks):
                 ),
                 median,
             )
+
+        return self._after_event(X, event, event_time, (), life)
 
     def _draw(self, laws: Laws, ends: Array, random: Any) -> Array:
         time, code = self._draw_first(laws, ends, random)

@@ -72,6 +72,8 @@ def test_predict_and_score_are_about_the_cause_and_the_horizon(cls):
     default = make(cls).fit(X, y)
     assert default.horizon_ == np.median(y["time"][first_events()[2] > 0])
     assert_allclose(default.predict(X), curves(default, X, default.horizon_)[:, 1, 0])
+    assert default.set_params(horizon=0.6).horizon_ == 0.6
+    assert_allclose(default.predict(X), curves(default, X, 0.6)[:, 1, 0])
     cause, grid = default.causes_[1], np.linspace(0, 0.8, 100)
     model = make(cls, cause=cause, horizon=0.8).fit(X, y)
     risk = curves(model, X, grid)

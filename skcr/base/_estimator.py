@@ -148,12 +148,14 @@ class Estimator(Stored, RegressorMixin, BaseEstimator, metaclass=ABCMeta):
         survey = bool(getattr(self, "robust", False)) or groups is not None
         self.times_ = target.default_times()
         self._median_time = float(target.event_quantile(0.5))
-        self.horizon_ = self._horizon()
         self._estimates, self.converged_ = no_estimates(), True
         sampling = Sampling(target.weight, survey, groups)
         return Training(Rows(design, stratum), target, sampling, correlation, kept)
 
-    def _horizon(self) -> float:
+    @property
+    def horizon_(self) -> float:
+        """The time of `predict`: `horizon`, or else the median training event time."""
+        check_is_fitted(self)
         return self._median_time if self.horizon is None else as_time(self.horizon, "horizon")
 
     def _rows(self, X: Any, n_rows: int | None = None) -> Rows:

@@ -120,8 +120,7 @@ class RiskModel(Estimator):
 
     def predict(self, X: Any) -> Array:
         """The risk of `cause` (or of the first cause) by ``horizon_``: shape (n,)."""
-        self._times(None)
-        return self._predict(X, np.array([self._horizon()]), self._cause_position() + 1)[:, 0]
+        return self._predict(X, np.array([self.horizon_]), self._cause_position() + 1)[:, 0]
 
     def predict_interval(
         self, X: Any, times: Any = None, level: float = 0.95

@@ -292,7 +292,7 @@ class PlackettDale(Parametric):
         """The risk of `outcome` (or of the first outcome) by ``horizon_``: shape (n,)."""
         self._times(None)
         outcome = self._outcome(self.outcome, "outcome")
-        return 1.0 - self.predict_survival_function(X, self._horizon())[:, outcome, 0]
+        return 1.0 - self.predict_survival_function(X, self.horizon_)[:, outcome, 0]
 
     def predict_interval(
         self, X: Any, times: Any = None, level: float = 0.95

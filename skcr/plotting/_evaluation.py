@@ -111,7 +111,7 @@ class CalibrationDisplay(CurveDisplay):
         """Draw `calibration_curve` for a fitted model, by default at its own cause and horizon."""
         estimator, X = competing_risks(model, X)
         rows, weights = estimator._scored(X, y, sample_weight)
-        times = np.array([estimator._horizon() if horizon is None else as_time(horizon, "horizon")])
+        times = np.array([estimator.horizon_ if horizon is None else as_time(horizon, "horizon")])
         weights.check(times, "horizon")
         cause = estimator.causes_[estimator._cause_position()] if cause is None else cause
         (scored,) = scored_by_cause(

@@ -25,7 +25,7 @@ from skcr.distributions._jet import Jet, Value
 from skcr.distributions._margin import LINK_TERM, LINKS, log_time
 from skcr.distributions._parameters import Shape, Term
 from skcr.distributions._special import HUGE
-from skcr.fitting._climb import LAST_THRESHOLD, active_constraints
+from skcr.fitting._climb import LAST_THRESHOLD, Summit, active_constraints, lagrangian_hessian
 from skcr.fitting._covariance import Curvature, curvature
 from skcr.fitting._delta import delta_variance
 from skcr.fitting._layout import Laws, Layout
@@ -222,7 +222,27 @@ class Parametric(Regression):
         solution, constraints = merge_solutions(found, problem.start), None
         if summit.constrained and np.isfinite(solution.value):
             constraints = active_constraints(search.likelihood, solution.x, problem.space.free)
+            hessian = self._edge_hessian(problem, search.likelihood, summit)
+            solution = replace(solution, at=solution.at._replace(hessian=hessian))
         return Maximum(solution, constraints, summit.threshold)
+
+    def _edge_hessian(self, problem: Problem, likelihood: Likelihood, summit: Summit) -> Array:
+        """The information of a fit against the edge, where the gradient is not 0.
+
+        Without covariates only the last time can touch the edge, and the Lagrangian's Hessian is
+        exact. With them, chance decides which rows touch it, and that Hessian gives too narrow
+        intervals. The likelihood's own gives wider ones. It depends on the coordinates, and is
+        taken with log κ in place of our intercept.
+        """
+        free = problem.space.free
+        if not problem.usage.free.any():
+            return lagrangian_hessian(likelihood, summit, free)
+        hessian, laws = summit.at.hessian.copy(), likelihood.laws(summit.x, free)
+        for part, intercept in enumerate(self._layout.starts[:-1]):
+            level = laws.constants(part)[2]
+            for (i, j), bend in level.hessian.items() if isinstance(level, Jet) else ():
+                hessian[i, j] = hessian[j, i] = hessian[i, j] + summit.at.gradient[intercept] * bend
+        return hessian
 
     def _meat(self, problem: Problem, x: Array, threshold: float) -> Array:
         """The variance of the score, from the rows' own scores."""
@@ -263,8 +283,6 @@ class Parametric(Regression):
     def _finish(self, problem: Problem, maximum: Maximum) -> None:
         data, solution, space = problem.data, maximum.solution, problem.space
         x, total_weight = solution.x, float(data.target.weight.sum())
-        if maximum.constraints is not None:
-            solution = self._in_log_factors(solution, space.free)
         found = curvature(solution, space, total_weight, maximum.constraints)
         wanted = self._wants_sandwich(data) and np.isfinite(solution.value)
         sandwich = self._sandwich(problem, maximum, found) if wanted else None
@@ -288,23 +306,6 @@ class Parametric(Regression):
         self._set_criteria(
             -solution.at.value * total_weight, found.n_parameters, np.log(total_weight)
         )
-
-    def _in_log_factors(self, solution: Solution, free: Array) -> Solution:
-        """The Hessian as it is with log κ, and not our intercept, as a coordinate.
-
-        Against a constraint the gradient is not zero, so the choice of coordinates shows in it.
-        """
-        hessian, laws = (
-            solution.at.hessian.copy(),
-            Laws(self._layout, solution.x, np.empty((0, 0)), free),
-        )
-        for part, intercept in enumerate(self._layout.starts[:-1]):
-            level = laws.constants(part)[2]
-            for (i, j), bend in level.hessian.items() if isinstance(level, Jet) else ():
-                hessian[i, j] = hessian[j, i] = (
-                    hessian[i, j] + solution.at.gradient[intercept] * bend
-                )
-        return replace(solution, at=solution.at._replace(hessian=hessian))
 
     def _entries(self, problem: Problem, x: Array) -> tuple[list[Entry], list[Any]]:
         """The reported parameters, and the (part, term, value) of those that the settings fix."""

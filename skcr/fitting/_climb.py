@@ -241,3 +241,16 @@ def active_constraints(likelihood: Likelihood, x: Array, free: Array) -> Array:
                 slack = edge.log_slack(near.laws(laws), **near.data)
                 gradients.append(row_gradients(likelihood.layout, near, slack))
     return np.concatenate(gradients)
+
+
+def lagrangian_hessian(likelihood: Likelihood, summit: Summit, free: Array) -> Array:
+    """The Hessian of the loss along the edge: its own, and the edge's times the multipliers."""
+    laws, edge = likelihood.laws(summit.x, free), likelihood.edge
+    totals = likelihood.totals(laws, summit.threshold)
+    for block in likelihood.edge_blocks[0]:
+        multiplier = summit.multipliers[block.rows]
+        if edge is not None and multiplier.any():
+            near = block.take(multiplier > 0)
+            slack = edge.log_slack(near.laws(laws), **near.data)
+            totals.add(near, slack * multiplier[multiplier > 0])
+    return totals.loss(likelihood.total_weight).hessian

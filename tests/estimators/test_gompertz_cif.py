@@ -1,14 +1,17 @@
+from functools import partial
+
 import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from sklearn.base import clone
 
 import skcr
 from skcr import GompertzCIF
 from skcr.datasets import load_melanoma, load_mgus2, load_transplant
-from tests.helpers import density, published_survival, standard_errors
+from tests.helpers import density, published_baseline, published_survival, standard_errors
 from tests.reference import cohort
 
 MGUS, MELANOMA, TRANSPLANT = (
@@ -208,6 +211,26 @@ def test_the_constrained_maximum_and_covariance_match_a_general_optimiser(late):
     A = numerical(lambda p: literal(p, X, y)[1], x)[literal(x, X, y)[1] > 1 - 1e-7]
     assert len(A)
     assert_allclose(model.covariance_, V - V @ A.T @ np.linalg.solve(A @ V @ A.T, A @ V), atol=2e-6)
+
+
+@pytest.mark.parametrize("baseline", ["exponential", "weibull", "gompertz"])
+def test_without_covariates_a_constrained_covariance_is_how_the_estimates_follow_a_row(baseline):
+    # Raising a row's weight moves the estimates by the covariance times that row's score.
+    y, random = cohort("untied").y, np.random.default_rng(0)
+    y, weight = y[y["observed"]], random.integers(1, 4, y["observed"].sum()) * 1.0
+    model = GompertzCIF(baseline=baseline, tol=1e-12).fit(None, y, weight)
+    assert model.summary()["note"].str.contains("active constraint").all()
+
+    def log_density(parameters, row):
+        terms = pd.Series(parameters, model.params_.index)[y["event"][row]]
+        hazard = partial(published_baseline, terms)
+        return float(mp.log(density(lambda t: mp.exp(-hazard(t)), y["time"][row])))
+
+    for row in (3, 40):
+        step = 0.01 * (np.arange(len(y)) == row)
+        up, down = (clone(model).fit(None, y, weight + s).params_ for s in (step, -step))
+        score = numerical(partial(log_density, row=row), model.params_.to_numpy(), 1e-6)
+        assert_allclose(model.covariance_ @ score, (up - down) / 0.02, rtol=1e-4, atol=1e-7)
 
 
 def test_the_sandwich_and_the_intervals_follow_from_the_literal_likelihood():

@@ -155,6 +155,7 @@ class Gompertz4(Gompertz3):
         ),
     )
     contains: ClassVar = {"gompertz3": None, "gompertz": None, "exponential": None}
+    cautions = ("distant values give like curves, so this interval and risks' may be too narrow",)
 
     def constants(self, *shapes: Value) -> tuple[Value, ...]:
         return *super().constants(*shapes), shapes[2], -expm1(-shapes[2])

@@ -271,3 +271,10 @@ def test_only_the_terms_of_a_family_with_rival_maxima_carry_its_caution():
     notes = GompertzCIF(baseline={1: "gompertz3"}).fit(X, y).summary()["note"]
     noted = notes.index[notes.str.contains("too narrow")].tolist()
     assert noted == [(1, "(log_kappa)"), (1, "(rho)"), (1, "(eta)")]
+
+
+@pytest.mark.parametrize(("family", "noted"), [("gompertz3", False), ("gompertz4", True)])
+def test_the_caution_names_risks_only_where_their_intervals_fall_short(family, noted):
+    _, y = skcr.datasets.load_melanoma(return_X_y=True)
+    notes = GompertzCIF(baseline={1: family}).fit(None, y).summary()["note"]
+    assert ("risks' may be too narrow" in notes[1, "(rho)"]) == noted

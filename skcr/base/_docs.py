@@ -14,7 +14,8 @@ horizon : float, optional
     The time of `predict`, and the end of `score`. By default the median training event time for
     `predict`, and the 90% quantile of the scored event times for `score`.
 causes : list of labels, optional
-    Fixes the causes, so that one without training events keeps its slice, at zero.""",
+    Fixes the causes, so that one without training events keeps its slice, at zero.
+    The slices follow `causes_`, which is sorted, whatever the order here.""",
     "regression": """\
 alpha : float, default=0
     The strength of the elastic net, on the coefficients of columns scaled to unit variance.

@@ -74,6 +74,7 @@ def brier_score(
     cause : label
     causes : list of labels, optional
         The causes of slices 1 to K, in that order. By default the sorted causes of `y`.
+        For an skcr model give its `causes_`, and not the list that it was built with.
     y_train : target, optional
         Estimate the censoring distribution from this, and not from `y`.
     sample_weight : array-like of shape (n,), optional

@@ -174,8 +174,9 @@ class StackedDisplay(CurveDisplay):
     --------
     >>> import skcr
     >>> y = skcr.datasets.load_mgus2().target
-    >>> StackedDisplay.from_estimator(skcr.AalenJohansen().fit(None, y)).ax_.get_ylim()[1] == 1
-    np.True_
+    >>> display = StackedDisplay.from_estimator(skcr.AalenJohansen().fit(None, y))
+    >>> print(*display.ax_.get_ylim())
+    0.0 1.0
     """
 
     @classmethod

@@ -3,7 +3,8 @@
 from importlib import import_module as _import_module
 from typing import Any as _Any
 
-from skcr._composition import predict_cumulative_incidence
+from skcr import exceptions as exceptions
+from skcr._public import publish as _publish
 from skcr.estimators._aalen_johansen import AalenJohansen
 from skcr.estimators._clayton import ClaytonJointCR
 from skcr.estimators._cox import CauseSpecificCox
@@ -16,6 +17,7 @@ from skcr.estimators._pseudo_regressor import PseudoObservationRegressor
 from skcr.estimators._shen_thall import ShenThallMultistate
 from skcr.nonparametric._pseudo import pseudo_observations
 from skcr.nonparametric._tests import gray_test, logrank_test
+from skcr.results._composition import predict_cumulative_incidence
 from skcr.targets._build import make_multistate_target, make_multivariate_target, make_target
 from skcr.targets._read import to_sksurv
 
@@ -42,9 +44,7 @@ __all__ = [
     "to_sksurv",
 ]
 
-# Pickles name these by their public paths, so that the files can move.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+_publish(__name__, *__all__)
 
 _ON_FIRST_USE = ("datasets", "inference", "lifelines", "metrics", "model_selection", "plotting")
 

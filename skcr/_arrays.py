@@ -1,24 +1,48 @@
 """Passes over many rows: blocks that stay in cache, and matrices with contiguous columns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from skcr._common import Array
+from skcr._common import Array, check_result_size
 
 # Numbers in one working array: 256 kB, so that a few of them stay in cache.
 BLOCK = 32_768
-# glibc hands freed memory back to the system at once, until it has seen one large block freed.
-# Without this untouched one, each block of rows would fault its working arrays in afresh.
-np.empty(4_000_000)
+# Numbers in one block of predictions.
+_PREDICTION_BLOCK = 500_000
+
+
+@cache
+def keep_heap() -> None:
+    """glibc hands freed memory back to the system at once, until it has seen one large block freed.
+
+    Without this untouched one, each block of rows would fault its working arrays in afresh.
+    """
+    np.empty(4_000_000)
 
 
 def blocks(n_rows: int, width: int = 1, budget: int = BLOCK) -> Iterator[slice]:
     """Slices that cover `n_rows` rows, each with about `budget` numbers at `width` a row."""
     step = max(1, budget // max(1, width))
+    keep_heap()
     for start in range(0, n_rows, step):
         yield slice(start, min(start + step, n_rows))
+
+
+def prediction_blocks(n_rows: int, width: int) -> Iterator[slice]:
+    return blocks(n_rows, max(width, 16), _PREDICTION_BLOCK)
+
+
+def in_blocks(n_rows: int, shape: tuple[int, ...], predict: Callable[[slice], Array]) -> Array:
+    """Fill an array of shape (n_rows, *shape) block by block, so that it is all the memory used."""
+    check_result_size(n_rows, *shape)
+    out = np.empty((n_rows, *shape))
+    with np.errstate(all="ignore"):
+        for rows in prediction_blocks(n_rows, int(np.prod(shape))):
+            out[rows] = predict(rows)
+    return out
 
 
 def divide(top: Any, bottom: Any) -> Array:
@@ -57,26 +81,16 @@ def weighted_gram(design: Array, weight: Array) -> Array:
 
 
 def sort_order(values: Array) -> tuple[Array, Array]:
-    """The order that sorts some floats, and for each in that order whether it is above the last.
+    """The order that sorts `values`, and for each in that order whether it is above the last."""
+    order = np.argsort(values)
+    ordered = values.take(order)
+    return order, np.append(True, ordered[1:] > ordered[:-1])[: len(order)]
 
-    NumPy sorts several times faster than it argsorts, and scales better. So each position rides in
-    the last bits of its value, and the few values that differ only there are put right afterwards.
-    """
-    keys, spare = np.add(values, 0.0, dtype=np.float64).view(np.int64), len(values).bit_length()
-    keys ^= (keys >> 63) & np.iinfo(np.int64).max
-    keys &= -1 << spare
-    keys |= np.arange(len(values))
-    keys.sort()
-    order, rises = keys & (2**spare - 1), np.ones(len(values) + 1, dtype=bool)
-    keys >>= spare
-    np.not_equal(keys[1:], keys[:-1], out=rises[1:-1])
-    close = np.flatnonzero(~(rises[1:] & rises[:-1]))
-    exact = values[order[close]]
-    if (exact[1:] < exact[:-1]).any():
-        mend = np.argsort(exact, kind="stable")
-        order[close], exact = order[close[mend]], exact[mend]
-    rises[close[1:]] = exact[1:] > exact[:-1]
-    return order, rises[:-1]
+
+def group_members(group: Array) -> list[Array]:
+    """The positions of the rows of each group that has any, in the order of the groups."""
+    order = np.argsort(group, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
 
 
 def bin_sums(index: Array, size: int, weight: Array, design: Array | None = None) -> Array:

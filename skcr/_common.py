@@ -2,12 +2,11 @@
 
 import importlib
 import math
-import os
 import sys
 import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from sklearn.utils import check_random_state
 Array = NDArray[Any]
 
 _MAX_NUMBERS = 10**9
+_LIBRARIES = ("skcr", "sklearn", "joblib", "lifelines", "contextlib")
 
 
 def plain(value: Any) -> Any:
@@ -95,12 +95,10 @@ def generator(random_state: Any) -> Any:
     return check_random_state(random_state)
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn from the first caller outside this package."""
-    package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the user's own line, past the libraries that pass a call on to us."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -21,19 +21,20 @@ from skcr.distributions._parameters import Shape, Term
 from tests.helpers import PARAMETRIC, each, make, needs, problem
 
 ROOT = Path(__file__).parent.parent
-# Each may import only from those before it.
+# Each may import only from those before it, and from those beside it.
 LAYERS = [
-    "_common", "_arrays", "_parallel", "targets", "distributions", "fitting", "nonparametric",
-    "_composition", "metrics", "base", "estimators", "datasets", "inference", "plotting",
-    "model_selection", "lifelines",
+    "_common", "_public", "_arrays", "_parallel", "exceptions", "diagnostics", "targets data",
+    "distributions", "solver", "nonparametric", "likelihoods", "results", "metrics", "estimators",
+    "datasets", "inference", "plotting", "model_selection", "lifelines",
 ]  # fmt: skip
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
 PUBLIC = ["skcr", *(f"skcr.{name}" for name in ("metrics", *LAYERS[-5:]))]
 
 
 def test_imports_go_one_way_between_folders():
     package, backward = Path(skcr.__file__).parent, []
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
+        own = RANK[path.relative_to(package).parts[0].removesuffix(".py")]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             for module in (
                 [getattr(node, "module", None) or ""]
@@ -42,7 +43,7 @@ def test_imports_go_one_way_between_folders():
                 if isinstance(node, ast.Import)
                 else []
             ):
-                if module.startswith("skcr") and LAYERS.index(module.split(".")[1]) > own:
+                if module.startswith("skcr") and RANK[module.split(".")[1]] > own:
                     backward.append((path.name, module))
     assert backward == []
 
@@ -116,7 +117,7 @@ log_tail = unary(lambda z: special.log_ndtr(-z), _slopes_of_log_tail)
 class LogNormal(Baseline):
     """H(t) = −κ log(1 − Φ(log(t) / σ)), with t in units of the median event time."""
 
-    shapes: ClassVar = (Shape("sigma", 1.0, 0.05, 20.0, endless=(0.05, 20.0)),)
+    shapes: ClassVar = (Shape("sigma", 1.0, 0.05, 20.0, limits=(0.05, 20.0)),)
     regular_at_zero = False
 
     def logs(self, log_t, sigma):

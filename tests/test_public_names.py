@@ -1,4 +1,7 @@
-"""Every public name and signature. A released line of `public_names.txt` may grow, and never go."""
+"""Every public name and signature. A released line of `public_names.txt` may grow, and never go.
+
+`python -m tests.test_public_names` writes the list anew.
+"""
 
 import importlib
 import inspect
@@ -29,7 +32,12 @@ def public_names():
                 if base.__module__.startswith("skcr")
             ]
             for attribute in sorted({each for base in ours for each in vars(base)}):
-                if not (attribute.startswith("_") or attribute.endswith("_request")):
+                # An estimator's parameters are in its signature, and what it learns comes below.
+                listed = member in ESTIMATORS and attribute in (
+                    *inspect.signature(member).parameters,
+                    *[attribute] * attribute.endswith("_"),
+                )
+                if not (listed or attribute.startswith("_") or attribute.endswith("_request")):
                     value = getattr(member, attribute)
                     # A wrapped method of lifelines has the signature that lifelines gives it.
                     own = callable(value) and value.__module__.startswith("skcr")
@@ -55,10 +63,14 @@ def attributes():
     for cls in ESTIMATORS:
         fitted = make(cls).fit(*problem(cls, 80))
         yield f"fitted {cls.__name__}"
-        names = set(vars(fitted)) - set(fitted.get_params())
-        yield from (f"    .{name}" for name in sorted(names) if not name.startswith("_"))
+        names = [name for name in dir(fitted) if name.endswith("_") and name[0] != "_"]
+        yield from (f"    .{name}" for name in names if hasattr(fitted, name))
 
 
 @needs("lifelines")
 def test_the_public_names_are_those_listed():
     assert list(public_names()) == LISTING.read_text().splitlines()
+
+
+if __name__ == "__main__":
+    LISTING.write_text("\n".join(public_names()) + "\n")

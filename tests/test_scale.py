@@ -20,7 +20,7 @@ from tests.helpers import ESTIMATORS, WRAPPERS, each, make, problem
 
 @settings(derandomize=True, database=None, deadline=None)
 @given(st.lists(st.floats(allow_nan=False), max_size=30), st.integers(0, 40))
-def test_the_packed_sort_is_a_sort_even_of_neighbouring_floats(values, n_neighbours):
+def test_the_sort_tells_apart_even_neighbouring_floats(values, n_neighbours):
     values = np.r_[values, 1.0 - np.arange(n_neighbours) * 2.0**-53]
     values = np.r_[values, -values[:3], values[-2:]]
     order, rises = sort_order(values)
@@ -35,7 +35,7 @@ def test_the_approach_without_a_hessian_ends_where_newton_does(cls, heavy_tails,
     X, y = skcr.datasets.make_competing_risks(6000, n_features=10, random_state=0, return_X_y=True)
     X = np.c_[np.exp(3 * X[:, :9]), X[:, 9] + 8 * y["time"] ** 0.1] if heavy_tails else X
     quick = cls().fit(X, y)
-    monkeypatch.setattr("skcr.base._semiparametric._LARGE", np.inf)
+    monkeypatch.setattr("skcr.estimators._semiparametric._LARGE", np.inf)
     plain = cls().fit(X, y)
     assert quick.converged_
     assert_allclose((quick.coef_ - plain.coef_) / plain.coef_se_, 0, atol=1e-5)
@@ -63,7 +63,7 @@ def bytes_per_subject(predict, frame):
 @each([cls for cls in ESTIMATORS if cls not in WRAPPERS])
 @pytest.mark.parametrize("frame", [False, True])
 def test_a_prediction_does_not_copy_its_subjects(cls, frame, monkeypatch):
-    monkeypatch.setattr("skcr.base._estimator._PREDICTION_BLOCK", 20_000)
+    monkeypatch.setattr("skcr._arrays._PREDICTION_BLOCK", 20_000)
     y = problem(cls)[1]
     model = make(cls).fit(subjects(len(y), frame), y)
     # A further subject costs 8 bytes in the result, and would cost 80 in a copy of X.
@@ -71,7 +71,7 @@ def test_a_prediction_does_not_copy_its_subjects(cls, frame, monkeypatch):
 
 
 def test_nor_do_the_predictions_after_an_event(monkeypatch):
-    monkeypatch.setattr("skcr.base._estimator._PREDICTION_BLOCK", 20_000)
+    monkeypatch.setattr("skcr._arrays._PREDICTION_BLOCK", 20_000)
     y = problem(skcr.ShenThallMultistate)[1]
     model = make(skcr.ShenThallMultistate).fit(subjects(len(y), False), y)
     for predict in (
@@ -83,7 +83,7 @@ def test_nor_do_the_predictions_after_an_event(monkeypatch):
 
 
 def test_a_bad_row_is_counted_and_numbered_across_blocks(monkeypatch):
-    monkeypatch.setattr("skcr.base._estimator._PREDICTION_BLOCK", 1600)
+    monkeypatch.setattr("skcr._arrays._PREDICTION_BLOCK", 1600)
     X, y = subjects(240, True), problem(skcr.FineGray)[1]
     model = skcr.FineGray().fit(X, y)
     with pytest.raises(ValueError, match="in 2 rows; the first is row 130,"):

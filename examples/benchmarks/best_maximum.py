@@ -13,9 +13,11 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn.base import clone
 
 import skcr
-from skcr.fitting._climb import climb
+from skcr.estimators._base import problem_of
+from skcr.solver._constrained import minimise_constrained
 
 MODELS = {
     "gompertz": skcr.GompertzCIF(),
@@ -39,20 +41,22 @@ def random_start(problem, random):
 
 def best_of_random_starts(model, X, y, n_starts):
     """The highest log-likelihood reached, and how many of the starts gave a valid fit."""
-    work, random = model._unfitted(), np.random.default_rng(0)
+    random = np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        data = work._prepare(X, y, None, None)
-        problem = work._set_up(data)
-        likelihood = work._likelihood(data.rows.design, data.target, work._pieces(data.target))
+        problem = problem_of(model, X, y, None, None)
+        (factor,) = problem.factors
+        likelihood = problem.likelihood(factor.contributions, factor.boundary)
         found = []
         for _ in range(20 * n_starts):
             start = random_start(problem, random)
-            summit = climb(likelihood, start, problem.space, tol=1e-5, max_iter=120)
-            if np.isfinite(summit.value) and not summit.outside:
-                found.append(summit)
+            solution = minimise_constrained(
+                likelihood, start, problem.space, tol=1e-5, max_iter=120
+            )
+            if np.isfinite(solution.value) and not solution.infeasible:
+                found.append(solution)
             if len(found) == n_starts:
                 break
-    best = min(found, key=lambda summit: summit.value)
+    best = min(found, key=lambda solution: solution.value)
     return -best.value * len(y), len(found)
 
 
@@ -61,7 +65,7 @@ def study(data, covariates, name, n_starts):
     X, started = X if covariates else None, time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = MODELS[name]._unfitted().fit(X, y)
+        model = clone(MODELS[name]).fit(X, y)
     seconds = time.perf_counter() - started
     best, n_valid = best_of_random_starts(model, X, y, n_starts)
     notes = " ".join(model.summary()["note"])

@@ -26,7 +26,7 @@ class Baseline(ABC):
     # Simpler families, and the values of the reported terms that give them. None marks a case
     # where the null is only a limit, or leaves a parameter unidentified.
     contains: ClassVar[dict[str, dict[str, float] | None]] = {}
-    # What the summary notes beside each of the family's terms.
+    # The codes of the diagnostics that each of the family's terms gets.
     cautions: ClassVar[tuple[str, ...]] = ()
 
     def constants(self, *shapes: Value) -> tuple[Value, ...]:
@@ -41,6 +41,10 @@ class Baseline(ABC):
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         """The published parameters of factor · H(t / unit)."""
 
+    def from_terms(self, *terms: Value) -> tuple[Value, ...]:
+        """The logarithm of the factor and the `constants`, from the published parameters."""
+        return terms
+
 
 class Exponential(Baseline):
     """H(t) = t / λ."""
@@ -52,11 +56,14 @@ class Exponential(Baseline):
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         return {LOG_SCALE: log(unit) - log_factor}
 
+    def from_terms(self, *terms: Value) -> tuple[Value, ...]:
+        return (-terms[0],)
+
 
 class Weibull(Baseline):
     """H(t) = (t / λ)^φ."""
 
-    shapes = (Shape("shape", 1.0, 1e-3, 1e4, endless=(1e-3, 1e4)),)
+    shapes = (Shape("shape", 1.0, 1e-3, 1e4, limits=(1e-3, 1e4)),)
     regular_at_zero = False
     contains: ClassVar = {"exponential": {"(shape)": 1.0}}
 
@@ -69,11 +76,15 @@ class Weibull(Baseline):
         (shape,) = shapes
         return {LOG_SCALE: log(unit) - log_factor / shape, Term("(shape)", 1.0, "log"): shape}
 
+    def from_terms(self, *terms: Value) -> tuple[Value, ...]:
+        log_scale, shape = terms
+        return -shape * log_scale, shape
+
 
 class Gompertz(Baseline):
-    """H(t) = κ g(t), with g(t) = (exp(ρ t) − 1) / ρ."""
+    """H(t) = κ g(t), with g(t) = (exp(ρ t) − 1) / ρ: Haile's equation 2.13."""
 
-    shapes: ClassVar[tuple[Shape, ...]] = (Shape("rho", 0.0, -1e4, endless=(-1e4,), rate=True),)
+    shapes: ClassVar[tuple[Shape, ...]] = (Shape("rho", 0.0, -1e4, limits=(-1e4,), rate=True),)
     contains: ClassVar = {"exponential": {"(rho)": 0.0}}
 
     def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
@@ -88,6 +99,7 @@ class Gompertz(Baseline):
 class Gompertz3(Baseline):
     """H(t) = κ (exp(−η) − exp(−η exp(ρ t))) / (ρ η), which is a multiple of growth(−η ρ, g(t)).
 
+    This is Haile's equation 3.1.
     It is fitted in bend = −η ρ exp(ρ), what η adds to the slope of log h at t = 1. In (ρ, η) the
     solver could not cross ρ = 0, where η is infinite.
     """
@@ -98,7 +110,7 @@ class Gompertz3(Baseline):
             "bend",
             lower=-1e4,
             upper=1e4,
-            endless=(-1e4, 1e4),
+            limits=(-1e4, 1e4),
             nested=(0.0,),
             restarts=(
                 {"rho": -1.0, "bend": 1.0},
@@ -108,7 +120,7 @@ class Gompertz3(Baseline):
         ),
     )
     contains: ClassVar = {"gompertz": {"(eta)": 0.0}, "exponential": None}
-    cautions = ("distant values give like curves, so this interval may be too narrow",)
+    cautions = ("weak_shapes",)
 
     def constants(self, *shapes: Value) -> tuple[Value, ...]:
         """ρ, log g(1), and the rate that goes with g(t) / g(1)."""
@@ -128,10 +140,15 @@ class Gompertz3(Baseline):
         log_kappa = log_factor - log_growth(rho, 0.0) + eta - log(unit)
         return {LOG_KAPPA: log_kappa, RHO: rho / unit, Term("(eta)"): eta}
 
+    def from_terms(self, *terms: Value) -> tuple[Value, ...]:
+        log_kappa, rho, eta = terms
+        return log_kappa - eta, rho, 0.0, -eta * rho
+
 
 class Gompertz4(Gompertz3):
     """H(t) = θ² ((1 + w g(t))^α − 1) / α = θ² growth(α, L(t)), with w = κ / θ, L = log(1 + w g).
 
+    This is Haile's equation 4.2.
     It is fitted in damping = L(1) and bend = α L'(1). The family's three ridges are then straight:
     w → 0, where it becomes `Gompertz3`; θ → 0; and ρ → ∞, where the hazard starts after a delay.
     """
@@ -143,7 +160,7 @@ class Gompertz4(Gompertz3):
             start=1e-8,
             lower=1e-8,
             upper=600.0,
-            endless=(1e-8, 600.0),
+            limits=(1e-8, 600.0),
             nested=(1e-8,),
             restarts=(
                 {"rho": 0.0, "bend": 1.0, "damping": 4.0},
@@ -155,7 +172,7 @@ class Gompertz4(Gompertz3):
         ),
     )
     contains: ClassVar = {"gompertz3": None, "gompertz": None, "exponential": None}
-    cautions = ("distant values give like curves, so this interval and risks' may be too narrow",)
+    cautions = ("weak_shapes_and_risks",)
 
     def constants(self, *shapes: Value) -> tuple[Value, ...]:
         return *super().constants(*shapes), shapes[2], -expm1(-shapes[2])
@@ -181,6 +198,11 @@ class Gompertz4(Gompertz3):
             Term("(alpha)", 1.0): rate / share,
             Term("(log_theta)"): log_theta,
         }
+
+    def from_terms(self, *terms: Value) -> tuple[Value, ...]:
+        """With g counted in units of 1 / w, the damping is log 2 and its share a half."""
+        log_kappa, rho, alpha, log_theta = terms
+        return 2.0 * log_theta - log(2.0), rho, log_theta - log_kappa, alpha / 2, log(2.0), 0.5
 
 
 BASELINES: dict[str, Baseline] = {

@@ -1,4 +1,7 @@
-"""The Clayton copula with association λ, on the scale of cumulative hazards Λ = −log S."""
+"""The Clayton copula with association λ, on the scale of cumulative hazards Λ = −log S.
+
+The joint survival is Haile's equation 5.5, here for any number of causes.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -68,7 +71,7 @@ def _steep(delta: Value, threshold: float, *cumulative: Value) -> Value:
     return top + log(total(exp(delta * (each - top)) for each in cumulative)) / delta
 
 
-def _near_edge(delta: Value, threshold: float, *cumulative: Value) -> Value:
+def _near_zero(delta: Value, threshold: float, *cumulative: Value) -> Value:
     inside = bracket(delta + 1.0, cumulative)
     return (continued_log(inside, threshold) if threshold else log(np.maximum(inside, 0.0))) / delta
 
@@ -88,7 +91,7 @@ def joint_cumulative(
 
     @fused
     def formula(delta: Value, *cumulative: Value) -> Value:
-        return by_case(case, (_ordinary, _steep, _near_edge), delta, threshold, *cumulative)
+        return by_case(case, (_ordinary, _steep, _near_zero), delta, threshold, *cumulative)
 
     return formula(association - 1.0, *cumulative)
 

@@ -75,11 +75,8 @@ class Jet:
     def __add__(self, other: Value) -> "Jet":
         if not isinstance(other, Jet):
             return Jet(self.value + other, self.gradient, self.hessian)
-        return Jet(
-            self.value + other.value,
-            _add_into(dict(self.gradient), other.gradient),
-            _add_into(dict(self.hessian), other.hessian),
-        )
+        gradient = _add_into(dict(self.gradient), other.gradient)
+        return Jet(self.value + other.value, gradient, _add_into(dict(self.hessian), other.hessian))
 
     __radd__ = __add__
 

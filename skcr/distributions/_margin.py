@@ -1,6 +1,8 @@
 """A margin: a baseline, a linear predictor and the odds-rate link.
 
 S(t | x) = (1 + c · H(t) · exp(xβ))^(−1/c)
+
+This is Haile's equation 2.18, and with a Weibull baseline Shen and Thall's equation 7.
 """
 
 from dataclasses import dataclass
@@ -15,7 +17,7 @@ from skcr.distributions._parameters import Shape, Term
 from skcr.distributions._special import HUGE, capped_exp, damped_exp
 
 LINKS = {"cloglog": 0.0, "logit": 1.0}
-LINK = Shape("link", 0.0, 0.0, 1e4, endless=(1e4,), nested=(0.0, 1.0), restarts=({"link": 30.0},))
+LINK = Shape("link", 0.0, 0.0, 1e4, (1e4,), (0.0, 1.0), restarts=({"link": 30.0},), separate=True)
 LINK_TERM = Term("(link)", 0.0, "log1p", lower=0.0)
 
 

@@ -13,6 +13,7 @@ from scipy.special import ndtr, roots_legendre
 from skcr._common import Array, warn
 from skcr.distributions._jet import Value, by_case, exp, expm1, log, log1p, sqrt, value_of
 from skcr.distributions._parameters import Shape, Term
+from skcr.exceptions import FitWarning
 
 
 class PairCopula(ABC):
@@ -45,9 +46,9 @@ class PairCopula(ABC):
 
 
 class FarlieGumbelMorgenstern(PairCopula):
-    """C = u v (1 + α (1 − u)(1 − v))."""
+    """C = u v (1 + α (1 − u)(1 − v)): Shen and Thall's equation 2."""
 
-    shape = Shape("association", 0.0, -1.0, 1.0, nested=(0.0,))
+    shape = Shape("association", 0.0, -1.0, 1.0, nested=(0.0,), separate=True)
     term = Term("(association)", lower=-1.0, upper=1.0)
 
     def log_conditional(self, parameter: Value, a: Value, b: Value) -> Value:
@@ -75,11 +76,12 @@ _LIMIT = float(np.log(1e8))
 class Plackett(PairCopula):
     """C = 2θuv / (s + R), with s = 1 + (θ − 1)(u + v) and R² = s² − 4θ(θ − 1)uv; in log θ.
 
+    This is equations 11 and 12 of Tibaldi and colleagues, with the root moved to the denominator.
     With q = s − 2θv, R² is also q² + 4θv(1 − v), a sum of positive terms. Each formula has two
     forms, so that s or q is never subtracted from an R of nearly its size.
     """
 
-    shape = Shape("association", 0.0, -_LIMIT, _LIMIT, endless=(-_LIMIT, _LIMIT), nested=(0.0,))
+    shape = Shape("association", 0.0, -_LIMIT, _LIMIT, (-_LIMIT, _LIMIT), (0.0,), separate=True)
     term = Term("(association)", 1.0, "log", lower=0.0)
 
     @staticmethod
@@ -130,7 +132,7 @@ class Plackett(PairCopula):
         return float(np.log(association))
 
     def kendall_tau(self, association: float) -> float:
-        """4 E[C(U, V)] − 1, over U and the conditional level of V.
+        """4 E[C(U, V)] − 1, over U and the conditional level of V (Tibaldi's equation 4).
 
         In those coordinates the integrand has no ridge along the diagonal, however large θ is.
         """
@@ -174,6 +176,7 @@ def draw_uniforms(thetas: Array, n_outcomes: int, n_rows: int, random: Any) -> A
     if (miss := np.abs(root @ root.T - wanted).max()) > 0.01:
         warn(
             "No Gaussian copula has all the fitted pairs' correlations. The sample comes from a "
-            f"nearby one, whose correlations differ by up to {miss:.2f}."
+            f"nearby one, whose correlations differ by up to {miss:.2f}.",
+            FitWarning,
         )
     return ndtr(root @ random.standard_normal((n_outcomes, n_rows)))

@@ -11,19 +11,21 @@ class Shape:
 
     `nested` lists the values at which the model is a simpler one; the search fits those first.
     `restarts` lists further starting points, as values of this and its margin's other shapes.
-    `endless` lists the bounds that only stand in for infinity, or for a limit of the family.
+    `limits` lists the bounds that only stand in for infinity, or for a limit of the family.
     A `rate` stops where exp(rate · t) would overflow within the data, so that the published
-    formulas can always be evaluated at the reported parameters.
+    formulas can always be evaluated at the reported parameters. A `separate` one, a link or an
+    association, belongs to no baseline family.
     """
 
     name: str
     start: float = 0.0
     lower: float = -np.inf
     upper: float = np.inf
-    endless: tuple[float, ...] = ()
+    limits: tuple[float, ...] = ()
     nested: tuple[float, ...] = ()
     restarts: tuple[dict[str, float], ...] = field(default=(), compare=False)
     rate: bool = False
+    separate: bool = False
 
 
 @dataclass(frozen=True)

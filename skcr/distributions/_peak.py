@@ -43,11 +43,7 @@ def hazard_peak(margin: Margin | NoEvents, n_rows: int) -> Array:
         turned = falling & (last_rise >= 0)
         found = np.flatnonzero(turned.any(axis=1))
         high = turned[found].argmax(axis=1)
-        w = crossing(
-            lambda rows, w: slopes(rows, w)[0],
-            rows[found],
-            _GRID[last_rise[found, high]],
-            _GRID[high],
-        )
+        bracket = _GRID[last_rise[found, high]], _GRID[high]
+        w = crossing(lambda rows, w: slopes(rows, w)[0], rows[found], *bracket)
         peak[rows[found]] = np.exp(np.sinh(w) + margin.log_unit)
     return peak[back]

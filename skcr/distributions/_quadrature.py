@@ -105,10 +105,8 @@ def mean_life(log_survival: Callable[[Array, Array], Array], median: Array) -> A
     """∫ S(t) dt for each row, from `log_survival(rows, log t)`; inf where it diverges."""
     from scipy.integrate import tanhsinh
 
-    out, rows = (
-        np.where(median > 0, np.inf, 0.0),
-        np.flatnonzero(np.isfinite(median) & (median > 0)),
-    )
+    out = np.where(median > 0, np.inf, 0.0)
+    rows = np.flatnonzero(np.isfinite(median) & (median > 0))
     # The integral exists if t · S(t) goes to 0. Far out, its logarithm is a line in log t.
     far = 1e9
     rows = rows[log_survival(rows, np.full(len(rows), far)) + far < -1e3]

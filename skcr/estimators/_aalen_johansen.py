@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from skcr._common import Array
-from skcr.base._design import Rows
-from skcr.base._docs import documented
-from skcr.base._estimator import Training
-from skcr.base._hazards import HazardModel
-from skcr.base._steps import Cohort, Steps
-from skcr.fitting._partial import PartialLikelihood
+from skcr.data._columns import Rows
+from skcr.data._read import Data
+from skcr.data._supports import Supports
+from skcr.estimators._base import RiskEstimator
+from skcr.estimators._docs import estimator
+from skcr.estimators._methods import predict_cumulative_hazard
+from skcr.likelihoods._hazard_models import CauseSpecificHazards
+from skcr.results._curves import Centred
+from skcr.results._fit import Fit
+from skcr.results._hazard_curves import HazardCurves
+from skcr.results._steps import Steps
 
 
-@documented
-class AalenJohansen(HazardModel):
+@estimator
+class AalenJohansen(RiskEstimator):
     """The Aalen–Johansen estimate, with Kaplan–Meier as slice 0 and Nelson–Aalen as its hazards.
 
     Columns of `X` other than `strata` are checked, and have no effect. There are no coefficients,
@@ -32,6 +36,11 @@ class AalenJohansen(HazardModel):
     ----------
     %(risk_attributes)s
 
+    References
+    ----------
+    Aalen, O. O. and Johansen, S. (1978). An empirical transition matrix for non-homogeneous
+    Markov chains based on censored observations. Scandinavian Journal of Statistics, 5, 141–150.
+
     Examples
     --------
     >>> import skcr
@@ -40,40 +49,20 @@ class AalenJohansen(HazardModel):
     array([0.25, 0.25, 0.5 ])
     """
 
-    _standardises = False
+    strata: Any = None
+    cause: Any = None
+    horizon: Any = None
+    causes: Any = None
+    robust: bool = False
 
-    def __init__(
-        self,
-        *,
-        strata: Any = None,
-        cause: Any = None,
-        horizon: Any = None,
-        causes: Any = None,
-        robust: bool = False,
-    ) -> None:
-        self.strata = strata
-        self.cause = cause
-        self.horizon = horizon
-        self.causes = causes
-        self.robust = robust
+    _supports = Supports(entry=True, clusters=True, intervals=True, covariates=False)
 
-    def _design(self, design: Array) -> Array:
-        return design[:, :0]
+    def _estimate(self, data: Data) -> Fit:
+        """Cox's hazards without coefficients are Nelson–Aalen's (Haile's equations 2.9 to 2.11)."""
+        cohort = replace(data.cohort(), rows=Rows(np.empty((len(data.rows), 0)), data.rows.stratum))
+        hazards = CauseSpecificHazards(np.empty((len(data.target.labels), 0), dtype=np.intp), False)
+        none = Centred(np.empty(0), np.empty(0, dtype=bool), np.empty((0, 0)), np.empty((0, 0)))
+        steps = Steps.of(cohort, hazards.fits(cohort, none.value))
+        return Fit.of(data, HazardCurves(hazards, steps, cohort, none))
 
-    def _takes_none(self) -> bool:
-        return not self._columns.strata
-
-    def _takes_any(self) -> bool:
-        return True
-
-    def _likelihoods(self, cohort: Cohort) -> list[PartialLikelihood]:
-        return self._by_cause(cohort, efron=False)
-
-    def _fit(self, data: Training) -> None:
-        rows = Rows(np.empty((len(data.rows), 0)), data.rows.stratum)
-        self._cohort = Cohort.of(replace(data, rows=rows))
-        self._coefficients, self._slots = (
-            np.empty(0),
-            np.empty((len(self.causes_), 0), dtype=np.intp),
-        )
-        self._steps = Steps.of(self._cohort, self._fits(self._cohort))
+    predict_cumulative_hazard = predict_cumulative_hazard

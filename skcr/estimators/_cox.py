@@ -1,24 +1,24 @@
 """Cox regression on each cause-specific hazard."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skcr._common import Array, check_choice, plain
-from skcr.base._docs import documented
-from skcr.base._estimates import NO_EVENTS, Entry
-from skcr.base._estimator import Training
-from skcr.base._hazards import HazardModel
-from skcr.base._regression import Usage
-from skcr.base._semiparametric import Semiparametric
-from skcr.base._steps import Cohort
-from skcr.distributions._parameters import Term
-from skcr.fitting._partial import Layer, PartialLikelihood
-from skcr.fitting._risk_sets import RiskSets
+from skcr.data._read import Data
+from skcr.data._supports import regression_supports
+from skcr.estimators._base import RiskEstimator
+from skcr.estimators._docs import estimator
+from skcr.estimators._methods import predict_cumulative_hazard, residuals
+from skcr.estimators._regression import column_usage
+from skcr.estimators._semiparametric import PartialProblem
+from skcr.likelihoods._hazard_models import CauseSpecificHazards
+from skcr.results._fit import Fit
+from skcr.results._hazard_curves import HazardCurves
 
 
-@documented
-class CauseSpecificCox(Semiparametric, HazardModel):
+@estimator
+class CauseSpecificCox(RiskEstimator):
     """A Cox model for each cause's hazard, h_k(t | x) = h_k0(t) · exp(xβ_k).
 
     Estimates are those of R's ``survival::coxph``, and risks those of ``riskRegression::CSC``.
@@ -47,6 +47,18 @@ class CauseSpecificCox(Semiparametric, HazardModel):
     log_likelihood_, aic_, bic_ : float
         Of the partial likelihood. As in R, the sample size in BIC is the number of events.
 
+    References
+    ----------
+    Cox, D. R. (1972). Regression models and life tables (with discussion). Journal of the Royal
+    Statistical Society, Series B, 34, 187–220.
+
+    Prentice, R. L., Kalbfleisch, J. D., Peterson, A. V., Flournoy, N., Farewell, V. T. and
+    Breslow, N. E. (1978). The analysis of failure times in the presence of competing risks.
+    Biometrics, 34, 541–554.
+
+    Andersen, P. K. (2018). Regression models for competing risks. Lecture in the DSBS course
+    Survival Analysis in Clinical Trials.
+
     Examples
     --------
     >>> import skcr
@@ -56,96 +68,57 @@ class CauseSpecificCox(Semiparametric, HazardModel):
            [ 0.065,  0.393]])
     """
 
-    def __init__(
-        self,
-        *,
-        ties: str = "efron",
-        strata: Any = None,
-        shared: Any = None,
-        proportional_baselines: bool = False,
-        product_limit: bool = True,
-        cause: Any = None,
-        horizon: Any = None,
-        causes: Any = None,
-        alpha: float = 0.0,
-        l1_ratio: float = 0.0,
-        covariates: dict[Any, Any] | None = None,
-        robust: bool = False,
-        max_iter: int = 200,
-        tol: float = 1e-8,
-    ) -> None:
-        self.ties = ties
-        self.strata = strata
-        self.shared = shared
-        self.proportional_baselines = proportional_baselines
-        self.product_limit = product_limit
-        self.cause = cause
-        self.horizon = horizon
-        self.causes = causes
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.covariates = covariates
-        self.robust = robust
-        self.max_iter = max_iter
-        self.tol = tol
+    ties: str = "efron"
+    strata: Any = None
+    shared: Any = None
+    proportional_baselines: bool = False
+    product_limit: bool = True
+    cause: Any = None
+    horizon: Any = None
+    causes: Any = None
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
+    covariates: dict[Any, Any] | None = None
+    robust: bool = False
+    max_iter: int = 200
+    tol: float = 1e-08
 
-    def _start(self, data: Training) -> None:
-        super()._start(data)
-        check_choice("proportional_baselines", self.proportional_baselines, (True, False))
-        check_choice("product_limit", self.product_limit, (True, False))
-        self._proportional = bool(self.proportional_baselines)
-        self._product_limit = bool(self.product_limit)
+    _supports = regression_supports(
+        entry=True,
+        choices={
+            "ties": ("efron", "breslow"),
+            "proportional_baselines": (False, True),
+            "product_limit": (True, False),
+        },
+    )
 
-    def _design(self, design: Array) -> Array:
-        """With proportional baselines, a last column of ones carries each cause's factor."""
-        return np.column_stack([design, np.ones(len(design))]) if self._proportional else design
-
-    def _arrange(self, usage: Usage, present: Array) -> tuple[Array, Array]:
+    def _problem(self, data: Data) -> PartialProblem:
+        present, proportional = data.target.present(), bool(self.proportional_baselines)
+        usage = column_usage(self, data, list(data.target.labels), ~present)
         free = usage.free
-        if self._proportional:
+        if proportional:
             free = np.column_stack([free, present & (np.cumsum(present) > 1)])
         slots = np.arange(free.size).reshape(free.shape)
-        if self.shared is not None:
-            shared = self._columns.select(self.shared, "shared")
-            if (usage.used[:, shared].sum(axis=0) < min(2, len(slots))).any():
-                raise ValueError(
-                    "shared names a column that covariates= gives to at most one cause."
-                )
-            for column in np.flatnonzero(shared):
-                users = np.flatnonzero(free[:, column])
-                slots[users, column] = slots[users[:1], column]
-        return slots, np.isin(np.arange(free.size), slots[free])
-
-    def _own_entries(self, position: int, x: Array, present: Array) -> list[Entry]:
-        first = int(present.argmax())
-        if not self._proportional or position == first:
-            return []
-        (own, gradient), (base, minus) = (
-            self._at_origin(x, self._slots[k, -1], self._slots[k, :-1]) for k in (position, first)
+        shared = data.columns.select(self.shared, "shared")
+        if (usage.used[:, shared].sum(axis=0) < min(2, len(slots))).any():
+            raise ValueError("shared names a column that covariates= gives to at most one cause.")
+        for column in np.flatnonzero(shared):
+            users = np.flatnonzero(free[:, column])
+            slots[users, column] = slots[users[:1], column]
+        hazards = CauseSpecificHazards(slots, self.ties == "efron", proportional)
+        return PartialProblem.of(
+            self, data, usage, hazards, free, proportional_baselines=proportional
         )
-        gradient = {s: gradient.get(s, 0.0) - minus.get(s, 0.0) for s in gradient | minus}
-        cause, held = plain(self.causes_[position]), NO_EVENTS * (not present[position])
-        return [Entry(cause, Term("(baseline)"), own - base, gradient, held=held)]
 
-    def _likelihoods(self, cohort: Cohort) -> list[PartialLikelihood]:
-        if not self._proportional:
-            return self._by_cause(cohort, self._efron)
-        events, timeline = cohort.events, cohort.timeline()
-        layers = [
-            Layer(k, events.code == k + 1, self._slots[k])
-            for k in np.flatnonzero(events.present()).tolist()
-        ]
-        sets = RiskSets(timeline, timeline.distinct(events.observed))
-        design = self._design(cohort.rows.design)
-        return [PartialLikelihood(sets, design, events.weight, layers, self._efron)]
-
-    def _fit(self, data: Training) -> None:
-        super()._fit(data)
-        events, count = data.target, self._fitted.n_parameters
-        failures = np.bincount(events.code, events.weight, len(self.causes_) + 1)[1:]
-        log_size = np.log(failures.sum())
-        if self.shared is None and not self._proportional and (self.coef_ != 0).any():
+    def _estimate(self, data: Data) -> Fit:
+        curves = partial(HazardCurves, product_limit=bool(self.product_limit))
+        fit, events = self._problem(data).fit(data, curves), data.target
+        failures = np.bincount(events.code, events.weight, len(events.labels) + 1)[1:]
+        log_size, own = np.log(failures.sum()), fit.by_coefficient(fit.estimates.value, 0.0) != 0
+        if self.shared is None and not self.proportional_baselines and own.any():
             # Separate models: the sum of their own criteria.
-            own = (self.coef_ != 0).sum(axis=1)
-            log_size = np.average(np.log(np.maximum(failures, 1e-300)), weights=own)
-        self._set_criteria(self.log_likelihood_, count, log_size)
+            log_size = np.average(np.log(np.maximum(failures, 1e-300)), weights=own.sum(axis=1))
+        return fit.with_criteria(fit.statistics["n_parameters"], log_size)
+
+    predict_cumulative_hazard = predict_cumulative_hazard
+    residuals = residuals

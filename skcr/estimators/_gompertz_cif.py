@@ -6,35 +6,92 @@ from typing import Any
 import numpy as np
 
 from skcr._common import Array, check_choice
-from skcr.base._docs import documented
-from skcr.base._estimator import Training, in_blocks
-from skcr.base._parametric import Piece, Problem
-from skcr.base._parametric_risks import ParametricRisks, at_times
+from skcr._public import record
+from skcr.data._columns import Rows
+from skcr.data._read import Data
+from skcr.data._supports import Exclusion, regression_supports
 from skcr.distributions._jet import Value, total
 from skcr.distributions._margin import log_time, remainder
 from skcr.distributions._peak import hazard_peak
 from skcr.distributions._quadrature import crossing
 from skcr.distributions._special import continued_log
-from skcr.fitting._layout import Laws
-from skcr.fitting._likelihood import Contribution, Edge
+from skcr.estimators._base import RiskEstimator, fit_of
+from skcr.estimators._docs import estimator
+from skcr.estimators._methods import by_label, log_likelihood, predict_cure_fraction, sample
+from skcr.estimators._parametric import ParametricProblem, parametric_problem
+from skcr.likelihoods._joint import Boundary, Contribution, Factor, JointModel
+from skcr.likelihoods._margins import Layout, Margins
+from skcr.results._fit import Fit
 from skcr.targets._records import Events
 
 
-def _log_density(laws: Laws, log_t: Array, cause: int) -> Value:
+def _log_density(margins: Margins, log_t: Array, cause: int) -> Value:
     """log f_k(t)."""
-    cumulative, log_hazard = laws.margin(cause).rates(log_t)
+    cumulative, log_hazard = margins[cause].rates(log_t)
     return log_hazard - cumulative
 
 
-def _log_event_free(laws: Laws, log_t: Array, threshold: float, sign: float = 1.0) -> Value:
+def _log_event_free(margins: Margins, log_t: Array, threshold: float, sign: float = 1.0) -> Value:
     """log S(t), with S = 1 − Σ F_k."""
-    if laws.layout.empty.count(False) == 1:
-        return total(laws.cumulative(log_t)) * -sign
-    return continued_log(remainder(laws.cumulative(log_t)), threshold) * sign
+    if margins.layout.empty.count(False) == 1:
+        return total(margins.cumulative(log_t)) * -sign
+    return continued_log(remainder(margins.cumulative(log_t)), threshold) * sign
 
 
-@documented
-class GompertzCIF(ParametricRisks):
+@record("direct_incidence")
+class DirectIncidence(JointModel):
+    """Each margin's F is the cumulative incidence of its cause: Haile's equation 2.18."""
+
+    constrained: bool
+
+    def factors(self, layout: Layout, target: Events) -> list[Factor]:
+        """f_k(t) for an event of cause k, and S(t) if censored: Haile's equation 2.5."""
+        causes, log_t = self.cause_parts(layout), self.exit_log_time(layout, target)
+        data, censored = {"log_t": log_t}, ~target.observed & (target.time > 0)
+        terms = [
+            Contribution(partial(_log_density, cause=k), target.code == k + 1, data) for k in causes
+        ]
+        terms.append(Contribution(_log_event_free, censored, data, continues=True))
+        if target.entry is not None:
+            formula, data = partial(_log_event_free, sign=-1.0), {"log_t": log_time(target.entry)}
+            terms.append(Contribution(formula, target.entry > 0, data, continues=True))
+        constrained = target.observed & self.constrained
+        boundary = Boundary(Margins.cumulative, log_t, censored, constrained, target.entry)
+        return [Factor(causes, [], terms, boundary if layout.empty.count(False) > 1 else None)]
+
+    def first_event(self, margins: Margins, log_t: Array) -> tuple[Array, list[Array]]:
+        rates = margins.rates(log_t)
+        free = remainder([rate.cumulative for rate in rates])
+        return free, [rate.log_hazard - rate.cumulative for rate in rates]
+
+    def incidence(self, margins: Margins, times: Array) -> Array:
+        def risks(margins: Margins, log_t: Array) -> Array:
+            values = (-np.expm1(-each) for each in margins.cumulative(log_t))
+            return np.stack(np.broadcast_arrays(*values), axis=1)
+
+        curves, log_t = risks(margins.at_times(), log_time(times)), margins.layout.log_t
+        curves[:, :, times == 0] = 0.0
+        over = np.flatnonzero(curves[:, :, -1].sum(axis=1) > 1.0)
+        if self.constrained and len(over):
+            w = crossing(lambda rows, w: remainder(margins.take(rows).cumulative(log_t(w))), over)
+            last = risks(margins.take(over), log_t(w))
+            last /= last.sum(axis=1, keepdims=True)
+            curves[over] = np.minimum(curves[over], last[:, :, None])
+        return curves
+
+    def hazards(self, kind: str, margins: Margins, log_t: Array) -> list[Array]:
+        rates = margins.rates(log_t)
+        if margins.layout.empty.count(False) == 1:
+            return [np.exp(rate.log_hazard) for rate in rates]
+        free = remainder([rate.cumulative for rate in rates])
+        if kind == "subdistribution":
+            going = (free >= 0) | (not self.constrained)
+            return [np.where(going, np.exp(rate.log_hazard), 0.0) for rate in rates]
+        return [np.where(free > 0, np.exp(log_h - own) / free, 0.0) for own, log_h in rates]
+
+
+@estimator
+class GompertzCIF(RiskEstimator):
     """Direct regression on the cumulative incidence of each cause (Jeong and Fine; Haile).
 
     F_k(t | x) = 1 − (1 + c · H_k(t) · exp(xβ_k))^(−1/c). A row contributes f_k(t) for an event of
@@ -55,6 +112,14 @@ class GompertzCIF(ParametricRisks):
     %(regression_attributes)s
     %(criteria)s
 
+    References
+    ----------
+    Jeong, J.-H. and Fine, J. P. (2007). Parametric regression on cumulative incidence function.
+    Biostatistics, 8, 184–196.
+
+    Haile, S. R. (2008). Inference on competing risks in breast cancer data. PhD dissertation,
+    University of Pittsburgh.
+
     Examples
     --------
     >>> import skcr
@@ -64,87 +129,35 @@ class GompertzCIF(ParametricRisks):
     -3472.52
     """
 
-    def __init__(
-        self,
-        *,
-        baseline: Any = "gompertz",
-        link: Any = "cloglog",
-        constrained: bool = True,
-        cause: Any = None,
-        horizon: Any = None,
-        causes: Any = None,
-        alpha: float = 0.0,
-        l1_ratio: float = 0.0,
-        covariates: dict[Any, Any] | None = None,
-        robust: bool = False,
-        max_iter: int = 200,
-        tol: float = 1e-8,
-    ) -> None:
-        self.baseline = baseline
-        self.link = link
-        self.constrained = constrained
-        self.cause = cause
-        self.horizon = horizon
-        self.causes = causes
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.covariates = covariates
-        self.robust = robust
-        self.max_iter = max_iter
-        self.tol = tol
+    baseline: Any = "gompertz"
+    link: Any = "cloglog"
+    constrained: bool = True
+    cause: Any = None
+    horizon: Any = None
+    causes: Any = None
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
+    covariates: dict[Any, Any] | None = None
+    robust: bool = False
+    max_iter: int = 200
+    tol: float = 1e-08
 
-    def _set_up(self, data: Training) -> Problem:
-        check_choice("constrained", self.constrained, (True, False))
-        self._stops = bool(self.constrained)
-        if not self._stops and data.target.delayed:
-            raise ValueError(
-                "With delayed entry, the likelihood of constrained=False has no maximum. "
-                "Use constrained=True."
-            )
-        return super()._set_up(data)
+    _supports = regression_supports(
+        entry=True,
+        choices={"constrained": (True, False)},
+        exclusions=(
+            Exclusion("constrained", False, "entry", "It has no maximum: use constrained=True."),
+        ),
+    )
 
-    def _pieces(self, target: Events) -> list[Piece]:
-        causes, data = list(range(len(target.labels))), {"log_t": self._event_log_time(target)}
-        censored = ~target.observed & (target.time > 0)
-        terms = [
-            Contribution(partial(_log_density, cause=k), target.code == k + 1, data) for k in causes
-        ]
-        terms.append(Contribution(_log_event_free, censored, data, continues=True))
-        edge = Edge(Laws.cumulative, censored, target.observed & self._stops, data)
-        if target.entry is not None:
-            edge = edge.with_entry(target.entry)
-            formula = partial(_log_event_free, sign=-1.0)
-            terms.append(Contribution(formula, target.entry > 0, edge.entry_data, continues=True))
-        return [Piece(causes, [], terms, edge if self._layout.empty.count(False) > 1 else None)]
+    def _problem(self, data: Data) -> ParametricProblem:
+        return parametric_problem(self, data, DirectIncidence(bool(self.constrained)))
 
-    def _first_event(self, laws: Laws, log_t: Array) -> tuple[Array, list[Array]]:
-        rates = [margin.rates(log_t) for margin in laws.margins()]
-        free = remainder([rate.cumulative for rate in rates])
-        return free, [rate.log_hazard - rate.cumulative for rate in rates]
+    def _estimate(self, data: Data) -> Fit:
+        problem = self._problem(data)
+        return problem.fit(problem.search(*problem.factors))
 
-    def _curves(self, laws: Laws, times: Array) -> Array:
-        def incidence(laws: Laws, log_t: Array) -> Array:
-            values = (-np.expm1(-each) for each in laws.cumulative(log_t))
-            return np.stack(np.broadcast_arrays(*values), axis=1)
-
-        curves = incidence(at_times(laws), log_time(times))
-        curves[:, :, times == 0] = 0.0
-        over = np.flatnonzero(curves[:, :, -1].sum(axis=1) > 1.0)
-        if self._stops and len(over):
-            w = crossing(
-                lambda rows, w: remainder(laws.take(rows).cumulative(self._log_t(w))), over
-            )
-            last = incidence(laws.take(over), self._log_t(w))
-            last /= last.sum(axis=1, keepdims=True)
-            curves[over] = np.minimum(curves[over], last[:, :, None])
-        return curves
-
-    def predict_cure_fraction(self, X: Any) -> Array:
-        """The chance that events never happen: shape (n, K + 1).
-
-        Column 0 is the chance of no event at all, and column k is 1 − F_k(∞).
-        """
-        return self._cure_fraction(X)
+    log_likelihood, sample, predict_cure_fraction = log_likelihood, sample, predict_cure_fraction
 
     def predict_hazard(self, X: Any, times: Any = None, kind: str = "subdistribution") -> Array:
         """The hazard of each cause.
@@ -162,18 +175,8 @@ class GompertzCIF(ParametricRisks):
         array of shape (n, K, T)
         """
         check_choice("kind", kind, ("subdistribution", "cause_specific"))
-
-        def hazards(laws: Laws, log_t: Array) -> list[Array]:
-            rates = [margin.rates(log_t) for margin in laws.margins()]
-            if laws.layout.empty.count(False) == 1:
-                return [np.exp(rate.log_hazard) for rate in rates]
-            free = remainder([rate.cumulative for rate in rates])
-            if kind == "subdistribution":
-                going = (free >= 0) | (not self._stops)
-                return [np.where(going, np.exp(rate.log_hazard), 0.0) for rate in rates]
-            return [np.where(free > 0, np.exp(log_h - cum) / free, 0.0) for cum, log_h in rates]
-
-        return self._by_cause(X, times, hazards)
+        model = fit_of(self)
+        return by_label(model, X, times, partial(model.fit.curves.model.hazards, kind))
 
     def predict_hazard_peak(self, X: Any) -> Array:
         """When each subject's subdistribution hazard peaks: shape (n, K), NaN without a peak.
@@ -181,10 +184,11 @@ class GompertzCIF(ParametricRisks):
         Under an odds-rate link this differs between subjects. It is the peak of the margin, and
         takes no account of the stop at a total of 1.
         """
-        rows = self._rows(X)
+        model = fit_of(self)
 
-        def peaks(block: slice) -> Array:
-            laws = self._laws(rows.take(block))
-            return np.column_stack([hazard_peak(each, laws.n_rows) for each in laws.margins()])
+        def peaks(rows: Rows) -> Array:
+            return np.column_stack(
+                [hazard_peak(each, len(rows)) for each in model.fit.curves.margins(rows)]
+            )
 
-        return in_blocks(len(rows), (len(self.causes_),), peaks)
+        return model.by_rows(X, (len(model.fit.labels),), peaks)

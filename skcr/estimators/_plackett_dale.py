@@ -8,65 +8,68 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcr._common import Array, check_choice, generator, listing, plain
-from skcr.base._association import association_table, pair_associations
-from skcr.base._docs import documented
-from skcr.base._estimates import normal_quantile
-from skcr.base._estimator import Training, in_blocks, probability_interval
-from skcr.base._parametric import Association, Maximum, Parametric, Part, Piece, Problem
-from skcr.base._parametric_risks import at_times, check_ends, sample_rows
-from skcr.base._regression import Equations
-from skcr.distributions._jet import Value, by_case, fused, total
+from skcr._arrays import in_blocks
+from skcr._common import Array, listing
+from skcr.data._columns import Rows
+from skcr.data._read import Data
+from skcr.data._supports import regression_supports
+from skcr.distributions._jet import by_case
 from skcr.distributions._margin import log_time
-from skcr.distributions._pairs import PLACKETT, draw_uniforms
-from skcr.distributions._quadrature import crossing
-from skcr.fitting._climb import climb
-from skcr.fitting._covariance import Curvature
-from skcr.fitting._layout import Laws
-from skcr.fitting._likelihood import Contribution
-from skcr.fitting._newton import Evaluation
+from skcr.distributions._pairs import PLACKETT
+from skcr.estimators._association import association_table, pair_associations
+from skcr.estimators._base import Estimator, fit_of, from_fit
+from skcr.estimators._docs import estimator
+from skcr.estimators._methods import log_likelihood, sample
+from skcr.estimators._parametric import ParametricProblem, parametric_problem
+from skcr.estimators._regression import Equations
+from skcr.likelihoods._pairwise import Pairwise, pairs
 from skcr.metrics._scorers import mean_log_likelihood
-from skcr.targets._build import as_indicator, make_multivariate_target
-from skcr.targets._labels import as_list, find, positions
-from skcr.targets._read import read_outcomes
-from skcr.targets._records import Outcomes
+from skcr.results._fit import Fit
+from skcr.results._parametric_curves import MarginalCurves
+from skcr.solver._constrained import minimise_constrained
+from skcr.solver._newton import merge_solutions
+from skcr.targets._build import as_indicator
+from skcr.targets._labels import as_list
 from skcr.targets._vectors import as_row_times
 
-# A pair's copula term when neither, the first, the second or both have failed.
-_PATTERNS = (
-    PLACKETT.log_joint,
-    PLACKETT.log_conditional,
-    lambda log_theta, a, b: PLACKETT.log_conditional(log_theta, b, a),
-    PLACKETT.log_density,
-)
+# The tolerance of the cross-ratios where they are only a start for the joint fit.
+_START_TOL = 0.1
 
 
-def _pairs(count: int) -> list[tuple[int, int]]:
-    return list(combinations(range(count), 2))
+class _TwoStages(ParametricProblem):
+    """The margins solve their own equations, and each θ solves the pairwise ones at those."""
+
+    def stages(self, x: Array) -> Equations:
+        """The meat is the joint variance of this score and of the pairwise score."""
+        free, thetas = self.space.free, np.arange(len(x)) >= self.layout.starts[-1]
+        whole = self.likelihood()
+        first = self.likelihood([each for factor in self.factors for each in factor.contributions])
+        scores = zip(whole.scores(x, free, 0.0), first.scores(x, free, 0.0), strict=True)
+        meat = self.data.sampling.variance(
+            (rows, np.hstack([np.where(thetas, full, own), full]))
+            for (rows, full), (_, own) in scores
+        )
+        full, own = (each.evaluate(x, free, 0.0) for each in (whole, first))
+        score = -np.where(thetas, full.gradient, own.gradient)
+        return Equations(score, np.where(thetas[:, None], full.hessian, own.hessian), meat)
+
+    def equations(self, x: Array) -> Equations:
+        found = self.stages(x)
+        return found._replace(meat=found.meat[: len(x), : len(x)])
 
 
-def _pairwise(laws: Laws, log_t: Array, failed: Array) -> Value:
-    """Σ over pairs of log C, log(∂C/∂u · f) or log(∂²C/∂u∂v · f · f)."""
-    rates = [margin.rates(own) for margin, own in zip(laws.margins(), log_t, strict=True)]
-
-    def terms() -> Any:
-        for (cumulative, log_hazard), flag in zip(rates, failed, strict=True):
-            yield (log_hazard - cumulative) * (flag * (len(rates) - 1.0))
-        for number, (a, b) in enumerate(_pairs(len(rates))):
-            copula = fused(partial(by_case, failed[a] + 2 * failed[b], _PATTERNS))
-            yield copula(laws.association(number), rates[a].cumulative, rates[b].cumulative)
-
-    return total(terms())
+def _pair_names(outcomes: Array) -> list[str]:
+    return [f"{a} & {b}" for a, b in combinations(outcomes, 2)]
 
 
-def _margin(laws: Laws, log_t: Array, failed: Array, outcome: int) -> Value:
-    """An outcome's share of the pairwise likelihood under independence: it is in k − 1 pairs."""
-    cumulative, log_hazard = laws.margin(outcome).rates(log_t)
-    return (log_hazard * failed - cumulative) * (len(laws) - 1.0)
+def _pair(outcomes: Array, first: int, second: int) -> int:
+    if first == second:
+        raise ValueError(f"Name two different outcomes among {listing(outcomes)}.")
+    return pairs(len(outcomes)).index((min(first, second), max(first, second)))
 
 
-@documented
-class PlackettDale(Parametric):
+@estimator
+class PlackettDale(Estimator):
     """Correlated survival times: a margin for each, and a Plackett copula for each pair.
 
     This is the model of Tibaldi and colleagues, fitted by pairwise pseudo-likelihood, so the
@@ -97,6 +100,15 @@ class PlackettDale(Parametric):
     log_likelihood_, aic_, bic_ : float
         Of the pseudo-likelihood. The criteria count the effective number of parameters.
 
+    References
+    ----------
+    Tibaldi, F., Torres Barbosa, F. and Molenberghs, G. Modelling associations between time-to-
+    event responses in pilot cancer clinical trials using a Plackett–Dale model. Technical Report
+    0238, IAP Statistics Network.
+
+    Plackett, R. L. (1965). A class of bivariate distributions. Journal of the American
+    Statistical Association, 60, 516–522.
+
     Examples
     --------
     >>> import skcr
@@ -105,209 +117,81 @@ class PlackettDale(Parametric):
     array([3.27])
     """
 
-    _default_margin = ("weibull", "cloglog")
-    _always_sandwich = True
+    baseline: Any = "weibull"
+    link: Any = "cloglog"
+    association: Any = "estimate"
+    method: str = "joint"
+    outcome: Any = None
+    horizon: Any = None
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
+    covariates: dict[Any, Any] | None = None
+    robust: bool = False
+    max_iter: int = 200
+    tol: float = 1e-08
 
-    def __init__(
-        self,
-        *,
-        baseline: Any = "weibull",
-        link: Any = "cloglog",
-        association: Any = "estimate",
-        method: str = "joint",
-        outcome: Any = None,
-        horizon: Any = None,
-        alpha: float = 0.0,
-        l1_ratio: float = 0.0,
-        covariates: dict[Any, Any] | None = None,
-        robust: bool = False,
-        max_iter: int = 200,
-        tol: float = 1e-8,
-    ) -> None:
-        self.baseline = baseline
-        self.link = link
-        self.association = association
-        self.method = method
-        self.outcome = outcome
-        self.horizon = horizon
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.covariates = covariates
-        self.robust = robust
-        self.max_iter = max_iter
-        self.tol = tol
+    _supports = regression_supports(
+        "multivariate", sandwich=True, choices={"method": ("joint", "two_stage")}
+    )
 
-    def _training_target(self, y: Any, sample_weight: Any) -> tuple[Outcomes, Array]:
-        check_choice("method", self.method, ("joint", "two_stage"))
-        given = read_outcomes(y, sample_weight)
-        target = given.take(given.weight > 0)
-        if len(empty := target.labels[~target.event.any(axis=0)]):
-            raise ValueError(
-                f"y has no events for the outcome {listing(empty)}, so its survival cannot be "
-                "estimated. Leave that outcome out."
-            )
-        self.outcomes_, self._two_stage = target.labels, self.method == "two_stage"
-        self._outcome(self.outcome, "outcome")
-        return target, given.weight > 0
-
-    def _outcome(self, label: Any, name: str) -> int:
-        """An outcome's position, from its name or, if the names are text, from that position."""
-        if label is None:
-            return 0
-        by_position = isinstance(plain(label), int) and self.outcomes_.dtype.kind == "U"
-        if (
-            by_position
-            and 0 <= label < len(self.outcomes_)
-            and positions([label], self.outcomes_) < 0
-        ):
-            return int(label)
-        return find(label, self.outcomes_, name, "outcomes")
-
-    def _scored_target(self, y: Any) -> tuple[Outcomes, Array]:
-        given = read_outcomes(y)
-        order = positions(self.outcomes_, given.labels)
-        if (order < 0).any() or len(given.labels) != len(order):
-            raise ValueError(
-                f"y has the outcomes {listing(given.labels)}, but the model has "
-                f"{listing(self.outcomes_)}. Build y with the same names."
-            )
-        target = Outcomes(given.time[:, order], given.weight, self.outcomes_, given.event[:, order])
-        return target, np.zeros(len(given), dtype=bool)
-
-    def _parts(self, target: Outcomes) -> list[Part]:
-        return [
-            Part(*each) for each in zip(target.labels, target.time.T, target.event.T, strict=True)
-        ]
-
-    def _pair_names(self) -> list[str]:
-        return [f"{a} & {b}" for a, b in combinations(self.outcomes_, 2)]
-
-    def _associations(self, target: Outcomes) -> list[Association]:
-        names = self._pair_names()
-        return pair_associations(self.association, names, names, PLACKETT, [""] * len(names))
-
-    def _data(self, target: Outcomes) -> dict[str, Array]:
-        log_t = [
-            self._log_time(part.time, part.failed, k) for k, part in enumerate(self._parts(target))
-        ]
-        return {"log_t": np.array(log_t), "failed": target.event.T.astype(np.int8)}
-
-    def _pieces(self, target: Outcomes) -> list[Piece]:
-        """The first stage: each margin by itself."""
-        data, rows = self._data(target), np.ones(len(target), dtype=bool)
-        return [
-            Piece(
-                [k],
-                [],
-                [Contribution(partial(_margin, outcome=k), rows, {n: data[n][k] for n in data})],
-            )
-            for k in range(len(target.labels))
-        ]
-
-    def _whole(self, target: Outcomes) -> list[Piece]:
-        rows = np.ones(len(target), dtype=bool)
-        return [Piece([], [], [Contribution(_pairwise, rows, self._data(target))])]
-
-    def _maximise(self, problem: Problem) -> Maximum:
-        data, space, layout = problem.data, problem.space, self._layout
-        margins = super()._maximise(problem).solution
-        self._margin_log_likelihood = float(-margins.at.value * data.target.weight.sum())
-        likelihood = self._likelihood(data.rows.design, data.target, self._whole(data.target))
-        thetas = layout.mask(associations=range(layout.n_associations))
-        tol = self.tol if self._two_stage else max(self.tol, 0.1)
-        pairs = climb(likelihood, margins.x, space.only(thetas), tol=tol, max_iter=self.max_iter)
-        if not self._two_stage:
-            return Maximum(climb(likelihood, pairs.x, space, tol=self.tol, max_iter=self.max_iter))
-        if not np.isfinite(pairs.value):
-            return Maximum(pairs)
-        # Each stage inverts its own information; `_sandwich` links the two.
-        at = Evaluation(pairs.at.value, pairs.at.gradient, margins.at.hessian + pairs.at.hessian)
-        failure, n_iter = margins.failure or pairs.failure, margins.n_iter + pairs.n_iter
-        on_ridge = margins.on_ridge or pairs.on_ridge
-        return Maximum(replace(pairs, at=at, failure=failure, n_iter=n_iter, on_ridge=on_ridge))
-
-    def _stages(self, problem: Problem, x: Array) -> tuple[Array, Array, Array]:
-        """For two stages: the score, minus its derivative, and the joint variance of it and of the
-        pairwise score. The margins solve the first stage's equations, and θ moves with them.
-        """
-        data, free, layout = problem.data, problem.space.free, self._layout
-        thetas = layout.mask(associations=range(layout.n_associations))
-        whole, first = (
-            self._likelihood(data.rows.design, data.target, pieces)
-            for pieces in (self._whole(data.target), self._pieces(data.target))
+    def _problem(self, data: Data) -> ParametricProblem:
+        names = _pair_names(data.target.labels)
+        associations = pair_associations(
+            self.association, names, names, PLACKETT, [""] * len(names)
         )
-        scores = zip(whole.scores(x, free, 0.0), first.scores(x, free, 0.0), strict=True)
-        meat = data.sampling.variance(
-            (rows, np.hstack([np.where(thetas, full, own), full]))
-            for (rows, full), (_, own) in scores
-        )
-        full, own = (each.totals(each.laws(x, free)).loss(1.0) for each in (whole, first))
-        score = -np.where(thetas, full.gradient, own.gradient)
-        return score, np.where(thetas[:, None], full.hessian, own.hessian), meat
+        problem = parametric_problem(self, data, Pairwise(), associations, method=self.method)
+        return _TwoStages(**vars(problem)) if self.method == "two_stage" else problem
 
-    def _equations(self, problem: Problem, x: Array) -> Equations:
-        if not self._two_stage:
-            return super()._equations(problem, x)
-        score, information, meat = self._stages(problem, x)
-        return Equations(score, information, meat[: len(x), : len(x)])
-
-    def _sandwich(self, problem: Problem, maximum: Maximum, found: Curvature) -> Array:
-        x, bread, size = maximum.solution.x, found.inverse, self._layout.size
-        if self._two_stage:
-            _, information, joint = self._stages(problem, x)
-            thetas = np.arange(size) >= self._layout.starts[-1]
-            bread = bread - bread @ (information * np.outer(thetas, ~thetas)) @ bread
+    def _estimate(self, data: Data) -> Fit:
+        """The covariance is the sandwich of Tibaldi's equations 14 and 15."""
+        problem = self._problem(data)
+        margins, whole, size = problem.maximise(), problem.likelihood(), problem.layout.size
+        thetas = np.arange(size) >= problem.layout.starts[-1]
+        refine = partial(minimise_constrained, whole, max_iter=self.max_iter)
+        if isinstance(problem, _TwoStages):
+            pairwise = refine(margins.x, problem.space.only(thetas), self.tol)
+            solution = merge_solutions([(~thetas, margins), (thetas, pairwise)], problem.start)
+            # Each stage inverts its own information, and the bread then links the two.
+            at, n_iter = (
+                solution.at._replace(value=pairwise.at.value),
+                margins.n_iter + pairwise.n_iter,
+            )
+            solution = replace(solution, at=at, n_iter=n_iter)
+            found, (_, information, joint) = problem.curvature(solution), problem.stages(solution.x)
+            link = information * np.outer(thetas, ~thetas)
+            bread = found.inverse - found.inverse @ link @ found.inverse
             meat, with_score = joint[:size, :size], joint[:size, size:]
         else:
-            meat = with_score = self._meat(problem, x, 0.0)
+            start = refine(margins.x, problem.space.only(thetas), max(self.tol, _START_TOL))
+            solution = refine(start.x, problem.space, self.tol)
+            found = problem.curvature(solution)
+            bread, meat = found.inverse, (with_score := problem.meat(solution.x, 0.0))
         # Varin and Vidoni's count: the covariance of the estimate with the pairwise score.
-        self._effective_parameters = float(np.trace(bread @ with_score))
-        return bread @ meat @ bread.T
+        fit = problem.fit_at(solution, found, bread @ meat @ bread.T, np.trace(bread @ with_score))
+        fit = replace(fit, curves=MarginalCurves(**vars(fit.curves)))
+        return fit.with_statistics(
+            margin_log_likelihood=float(-margins.at.value * data.target.weight.sum())
+        )
 
-    def _fit(self, data: Training) -> None:
-        super()._fit(data)
-        self.association_ = np.exp(self._fitted.x[self._layout.starts[-1] :])
-        log_size = np.log(data.target.weight.sum())
-        self._set_criteria(self.log_likelihood_, self._effective_parameters, log_size)
+    outcomes_ = from_fit(lambda fit: fit.labels.copy())
+    association_ = from_fit(lambda fit: np.exp(fit.curves.associations))
+    log_likelihood = log_likelihood
 
     def association_summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each pair's θ, Kendall's τ and Spearman's ρ, with intervals built on log θ, and a Wald
         test of independence.
         """
-        self._times(None)
-        names = self._pair_names()
-        return association_table(self, names, PLACKETT.kendall_tau, PLACKETT.spearman_rho, level)
-
-    def _survival(self, laws: Laws, times: Array) -> Array:
-        log_t = log_time(times)
-        return np.stack([np.exp(-each) for each in at_times(laws).cumulative(log_t)], axis=1)
+        fit, names = fit_of(self).fit, _pair_names(self.outcomes_)
+        return association_table(fit, names, PLACKETT.kendall_tau, PLACKETT.spearman_rho, level)
 
     def predict_survival_function(self, X: Any, times: Any = None) -> Array:
         """The survival of each outcome: shape (n, k, T)."""
-        grid, rows = self._times(times), self._rows(X)
-        shape = (len(self.outcomes_), len(grid))
-        return in_blocks(len(rows), shape, lambda b: self._survival(self._laws(rows.take(b)), grid))
+        return fit_of(self).probabilities(X, times)
 
     def predict(self, X: Any) -> Array:
         """The risk of `outcome` (or of the first outcome) by ``horizon_``: shape (n,)."""
-        self._times(None)
-        outcome = self._outcome(self.outcome, "outcome")
-        return 1.0 - self.predict_survival_function(X, self.horizon_)[:, outcome, 0]
-
-    def predict_interval(
-        self, X: Any, times: Any = None, level: float = 0.95
-    ) -> tuple[Array, Array]:
-        """Pointwise limits for `predict_survival_function`, each of shape (n, k, T)."""
-        normal_quantile(level)
-        grid, rows = self._times(times), self._rows(X)
-
-        def limits(block: slice) -> Array:
-            some, curves = rows.take(block), partial(self._survival, times=grid)
-            variance = self._delta_variance(some, curves)
-            return probability_interval(curves(self._laws(some)), variance, level)
-
-        both = in_blocks(len(rows), (2, len(self.outcomes_), len(grid)), limits)
-        return both[:, 0], both[:, 1]
+        model = fit_of(self)
+        return 1.0 - model.probabilities(X, model.horizon, model.position())[:, 0]
 
     def predict_cumulative_incidence(self, X: Any, times: Any = None) -> Array:
         """Always an error: the outcomes do not compete."""
@@ -316,30 +200,26 @@ class PlackettDale(Parametric):
             "predict_survival_function, or for competing risks GompertzCIF or ClaytonJointCR."
         )
 
-    def _pair(self, first: int, second: int) -> int:
-        if first == second:
-            raise ValueError(f"Name two different outcomes among {listing(self.outcomes_)}.")
-        return _pairs(len(self.outcomes_)).index((min(first, second), max(first, second)))
-
     def predict_joint_survival(self, X: Any, times: Any = None, *, outcomes: Any = None) -> Array:
         """P(first outcome > times[i] and second outcome > times[j]): shape (n, T, T).
 
         `outcomes` names the two, and may be left out if the model has only two.
         """
-        log_t, rows = log_time(self._times(times)), self._rows(X)
+        model = fit_of(self)
+        log_t = log_time(model.times(times))
         names = as_list(self.outcomes_ if outcomes is None else outcomes)
         if len(names) != 2:
             raise ValueError(f"outcomes must name two of {listing(self.outcomes_)}.")
-        first, second = (self._outcome(name, "outcomes") for name in names)
-        pair = self._pair(first, second)
+        first, second = (model.position(name, "outcomes") for name in names)
+        pair = _pair(self.outcomes_, first, second)
 
-        def predict(block: slice) -> Array:
-            laws = at_times(self._laws(rows.take(block)))
-            a, b = (laws.margin(k).cumulative(log_t) for k in (first, second))
-            log_joint = PLACKETT.log_joint(laws.association(pair), a[:, :, None], b[:, None, :])
+        def predict(rows: Rows) -> Array:
+            margins = model.fit.curves.margins(rows).at_times()
+            a, b = (margins[k].cumulative(log_t) for k in (first, second))
+            log_joint = PLACKETT.log_joint(margins.association(pair), a[:, :, None], b[:, None, :])
             return np.exp(np.minimum(log_joint, 0.0))
 
-        return in_blocks(len(rows), (len(log_t), len(log_t)), predict)
+        return model.by_rows(X, (len(log_t), len(log_t)), predict)
 
     def predict_conditional_survival(
         self,
@@ -367,23 +247,22 @@ class PlackettDale(Parametric):
         -------
         array of shape (n, T)
         """
-        log_t = log_time(self._times(times))
-        rows = self._rows(X, np.size(given_time) if X is None else None)
-        own, other = self._outcome(outcome, "outcome"), self._outcome(given, "given")
-        pair, log_known = (
-            self._pair(own, other),
-            log_time(as_row_times(given_time, "given_time", len(rows))),
-        )
+        model = fit_of(self)
+        log_t = log_time(model.times(times))
+        rows = model.rows(X, np.size(given_time) if X is None else None)
+        own, other = model.position(outcome, "outcome"), model.position(given, "given")
+        pair = _pair(self.outcomes_, own, other)
+        log_known = log_time(as_row_times(given_time, "given_time", len(rows)))
         happened = as_indicator(np.atleast_1d(given_event), "given_event")
         happened = as_row_times(happened * 1.0, "given_event", len(rows)).astype(np.intp)
         forms = (lambda p, a, b: PLACKETT.log_joint(p, a, b) + a, PLACKETT.log_conditional)
 
         def predict(block: slice) -> Array:
-            laws = at_times(self._laws(rows.take(block)))
+            margins = model.fit.curves.margins(rows.take(block)).at_times()
             # Beyond this the survival is 0 to rounding, and C / u is at its limit.
-            a = np.minimum(laws.margin(other).cumulative(log_known[block, None]), 200.0)
-            b = laws.margin(own).cumulative(log_t)
-            log_survival = by_case(happened[block, None], forms, laws.association(pair), a, b)
+            a = np.minimum(margins[other].cumulative(log_known[block, None]), 200.0)
+            b = margins[own].cumulative(log_t)
+            log_survival = by_case(happened[block, None], forms, margins.association(pair), a, b)
             return np.exp(np.minimum(log_survival, 0.0))
 
         return in_blocks(len(rows), (len(log_t),), predict)
@@ -399,24 +278,4 @@ class PlackettDale(Parametric):
         more, so those come from the Gaussian copula with each pair's Spearman's ρ. That matches
         the margins and ρ, and matches θ and Kendall's τ only roughly.
         """
-        rows, ends = sample_rows(self, X, follow_up)
-        laws, times, events = self._laws(rows), [], []
-        levels = draw_uniforms(
-            self.association_, len(self.outcomes_), len(rows), generator(random_state)
-        )
-        with np.errstate(all="ignore"):
-            for k, level in enumerate(levels):
-
-                def above(rows: Array, w: Array, k: int = k, level: Array = level) -> Array:
-                    cumulative = laws.take(rows).margin(k).cumulative(self._log_t(w))
-                    return np.exp(-cumulative) - level[rows]
-
-                failed = np.exp(-laws.margin(k).cumulative(log_time(ends))) < level
-                time = np.array(ends)
-                time[failed] = np.exp(self._log_t(crossing(above, np.flatnonzero(failed))))
-                check_ends(time)
-                times.append(np.minimum(time, ends))
-                events.append(failed)
-        return make_multivariate_target(
-            event=np.transpose(events), time=np.transpose(times), names=self.outcomes_
-        )
+        return sample(self, X, follow_up=follow_up, random_state=random_state)

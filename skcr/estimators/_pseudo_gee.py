@@ -1,85 +1,107 @@
 """Generalised estimating equations on pseudo-observations."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from skcr._arrays import blocks
-from skcr._common import Array, check_choice, plain
-from skcr.base._design import Rows, check_size
-from skcr.base._docs import documented
-from skcr.base._estimates import Entry
-from skcr.base._estimator import Training
-from skcr.base._pseudo import PseudoModel
-from skcr.base._regression import Regression, merge_solutions
-from skcr.base._risks import Predictor, slice_variances
-from skcr.distributions._jet import Jet, Value, expm1
+from skcr._common import Array
+from skcr._public import record
+from skcr.data._columns import Rows, check_size
+from skcr.data._read import Data
+from skcr.data._supports import regression_supports
+from skcr.distributions._jet import Jet
 from skcr.distributions._parameters import Term
-from skcr.distributions._special import capped_exp
-from skcr.fitting._covariance import curvature
-from skcr.fitting._newton import Evaluation, Space, minimise
-
-# Each link, and its inverse.
-_LINKS: dict[str, tuple[Callable[[Array], Array], Callable[[Value], Value]]] = {
-    "cloglog": (lambda risk: np.log(-np.log1p(-risk)), lambda eta: -expm1(-capped_exp(eta))),
-    "log": (np.log, capped_exp),
-    "logit": (logit, lambda eta: 1.0 / (1.0 + capped_exp(-eta))),
-    "identity": (np.positive, lambda eta: eta),
-}
-_SETTLED = "no one, or everyone, has had this cause by this time: this value means nothing"
-
-
-@dataclass(frozen=True)
-class _Equations:
-    """Half the squared error of one cause. Its slots are the intercepts, then the coefficients."""
-
-    mean: Callable[[Value], Value]
-    design: Array
-    response: Array
-    weight: Array
-    slots: Array
-
-    def _blocks(self, x: Array, derivatives: bool) -> Iterator[tuple[slice, Array, Any]]:
-        n_times, own = self.response.shape[1], x[self.slots]
-        for rows in blocks(len(self.design), n_times):
-            eta = (self.design[rows] @ own[n_times:])[:, None] + own[:n_times]
-            mean = self.mean(Jet.variable(eta, 0) if derivatives else eta)
-            yield rows, (mean.value if derivatives else mean) - self.response[rows], mean
-
-    def __call__(self, x: Array, derivatives: bool, expected: bool = False) -> Evaluation:
-        """With `expected`, the Hessian is DᵀD, as the GEE's sandwich has it."""
-        value, gradient, hessian = 0.0, np.zeros(len(x)), np.zeros((len(x), len(x)))
-        times, columns = np.split(self.slots, [self.response.shape[1]])
-        total_weight = self.weight.sum()
-        for rows, error, mean in self._blocks(x, derivatives):
-            share, design = self.weight[rows] / total_weight, self.design[rows]
-            value += 0.5 * float(share @ np.einsum("it,it->i", error, error))
-            if derivatives:
-                slope = mean.gradient[0]
-                bend = slope * slope + error * (0.0 if expected else mean.hessian.get((0, 0), 0.0))
-                pull, bend = error * slope * share[:, None], bend * share[:, None]
-                gradient[self.slots] += np.append(pull.sum(axis=0), pull.sum(axis=1) @ design)
-                cross = bend.T @ design
-                hessian[times, times] += bend.sum(axis=0)
-                hessian[np.ix_(times, columns)] += cross
-                hessian[np.ix_(columns, times)] += cross.T
-                hessian[np.ix_(columns, columns)] += (design.T * bend.sum(axis=1)) @ design
-        return Evaluation(value, gradient, hessian)
-
-    def add_scores(self, x: Array, rows: slice, out: Array) -> None:
-        some = replace(self, design=self.design[rows], response=self.response[rows])
-        for block, error, mean in some._blocks(x, True):
-            pull = error * mean.gradient[0]
-            out[block, self.slots] = np.hstack(
-                [pull, some.design[block] * pull.sum(axis=1)[:, None]]
-            )
+from skcr.estimators._base import RiskEstimator
+from skcr.estimators._docs import estimator
+from skcr.estimators._regression import Problem, column_usage, specify
+from skcr.likelihoods._estimating_equations import GEE_LINKS, SquaredError
+from skcr.nonparametric._pseudo import jackknife
+from skcr.results._curves import Centred, Predictor, slice_variances
+from skcr.results._estimates import Entry
+from skcr.results._fit import Fit
+from skcr.results._pseudo_curves import PseudoCurves, PseudoTimes
+from skcr.solver._newton import Space, merge_solutions, minimise
+from skcr.targets._vectors import thin
 
 
-@documented
-class PseudoObservationGEE(Regression, PseudoModel):
+@record("gee_curves")
+class GEECurves(PseudoCurves):
+    """Each cause's parameters are an intercept for each own time, then its coefficients."""
+
+    link: str
+    centred: Centred
+
+    def _linear(self, rows: Rows) -> tuple[Array, Array, Array]:
+        """The linear predictors (rows, K, own times), whose intercept holds at each time, and which
+        times have one. A curve cannot fall, so the highest intercept so far is the one that holds.
+        """
+        n_times, unsettled = len(self.own.times), _unsettled(self.own)
+        table = self.centred.value.reshape(len(unsettled), -1)
+        intercepts = np.where(unsettled, table[:, :n_times], -np.inf)
+        highest = np.maximum.accumulate(intercepts, axis=1)
+        source = np.maximum.accumulate((intercepts == highest) * np.arange(n_times), axis=1)
+        linear = (rows.design @ table[:, n_times:].T)[:, :, None]
+        return linear + np.where(unsettled, highest, 0.0), source, unsettled
+
+    def fitted_values(self, rows: Rows) -> Array:
+        linear, _, unsettled = self._linear(rows)
+        return np.where(unsettled, GEE_LINKS[self.link][1](linear), self.own.marginal_at().round())
+
+    def variance(self, times: Array) -> Predictor:
+        """By the delta method. The shape of the curve between the own times is taken as known."""
+        blend, covariance = self.own.blend(times), self.centred.covariance
+        n_causes, n_times = len(blend), len(self.own.times)
+
+        def predict(rows: Rows) -> Array:
+            linear, source, unsettled = self._linear(rows)
+            slope = GEE_LINKS[self.link][1](Jet.variable(linear, 0)).gradient[0] * unsettled
+            slope = np.broadcast_to(slope, linear.shape)
+
+            def gradient(column: int, k: int) -> Array:
+                by_time = slope[:, k] * blend[k, :-1, column]
+                out = np.zeros((len(rows), n_causes, len(covariance) // n_causes))
+                out[:, k, :n_times] = by_time @ np.eye(n_times)[source[k]]
+                out[:, k, n_times:] = by_time.sum(axis=1)[:, None] * rows.design
+                return out.reshape(len(rows), -1)
+
+            return slice_variances(gradient, n_causes, [covariance] * len(times))
+
+        return predict
+
+
+def _unsettled(own: PseudoTimes) -> Array:
+    """By cause and time. Where the marginal risk is 0 or 1, so is everyone's: there is no model."""
+    return (own.marginal_at() > 0) & (own.marginal_at() < 1 - 1e-12)
+
+
+def _scores(causes: list[SquaredError], x: Array) -> Iterator[tuple[slice, Array]]:
+    for rows in blocks(len(causes[0].design), len(x), 500_000):
+        out = np.zeros((rows.stop - rows.start, len(x)))
+        for equations in causes:
+            equations.add_scores(x, rows, out)
+        yield rows, out
+
+
+def _entries(problem: Problem, own: PseudoTimes, slots: Array, x: Array) -> list[Entry]:
+    names, n_times, entries = [f"{time:g}" for time in own.times], len(own.times), []
+    names = names if len(set(names)) == n_times else [repr(float(time)) for time in own.times]
+    for k, (cause, unsettled) in enumerate(
+        zip(problem.specification.parts, _unsettled(own), strict=True)
+    ):
+        for j, name in enumerate(names):
+            value, gradient = problem.at_origin(x, int(slots[k, j]), slots[k, n_times:])
+            term, codes = Term(f"(intercept at {name})"), ("settled",) * (not unsettled[j])
+            entries.append(Entry(cause, term, value, gradient, codes=codes))
+        entries += problem.coefficient_entries(k, x, slots[k, n_times:])
+    return entries
+
+
+@estimator
+class PseudoObservationGEE(RiskEstimator):
     """Regression on the risks at a few times: link(F_k(t_j | x)) = a_kj + xβ_k.
 
     It solves estimating equations on pseudo-observations, with working independence, a constant
@@ -103,6 +125,14 @@ class PseudoObservationGEE(Regression, PseudoModel):
     %(risk_attributes)s
     %(regression_attributes)s
 
+    References
+    ----------
+    Andersen, P. K., Klein, J. P. and Rosthøj, S. (2003). Generalised linear models for correlated
+    pseudo-observations, with applications to multi-state models. Biometrika, 90, 15–27.
+
+    Klein, J. P. and Andersen, P. K. (2005). Regression modeling of competing risks data based on
+    pseudovalues of the cumulative incidence function. Biometrics, 61, 223–229.
+
     Examples
     --------
     >>> import skcr
@@ -111,127 +141,44 @@ class PseudoObservationGEE(Regression, PseudoModel):
     (2, 2)
     """
 
-    _always_sandwich = True
+    link: str = "cloglog"
+    times: Any = None
+    cause: Any = None
+    horizon: Any = None
+    causes: Any = None
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
+    covariates: dict[Any, Any] | None = None
+    robust: bool = False
+    max_iter: int = 200
+    tol: float = 1e-08
 
-    def __init__(
-        self,
-        *,
-        link: str = "cloglog",
-        times: Any = None,
-        cause: Any = None,
-        horizon: Any = None,
-        causes: Any = None,
-        alpha: float = 0.0,
-        l1_ratio: float = 0.0,
-        covariates: dict[Any, Any] | None = None,
-        robust: bool = False,
-        max_iter: int = 200,
-        tol: float = 1e-8,
-    ) -> None:
-        self.link = link
-        self.times = times
-        self.cause = cause
-        self.horizon = horizon
-        self.causes = causes
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.covariates = covariates
-        self.robust = robust
-        self.max_iter = max_iter
-        self.tol = tol
+    _supports = regression_supports(sandwich=True, choices={"link": tuple(GEE_LINKS)})
 
-    def _fit(self, data: Training) -> None:
-        check_choice("link", self.link, _LINKS)
-        self._link, (link, mean) = self.link, _LINKS[self.link]
-        response, design, weight = (
-            self._pseudo_observations(data),
-            data.rows.design,
-            data.target.weight,
-        )
-        marginal, n_times = self._marginal_at(self._own_times), len(self._own_times)
-        # Where the marginal risk is 0 or 1, so is everyone's, and the intercept is infinite.
-        self._open = (marginal > 0) & (marginal < 1 - 1e-12)
-        check_size(len(marginal) * (n_times + design.shape[1]))
-        usage = self._usage(data, list(self.causes_), ~self._open.any(axis=1))
-        free = np.hstack([self._open, usage.free])
-        slots = np.arange(free.size).reshape(free.shape)
-        space = Space.of(
-            free.ravel(), (slots % free.shape[1] >= n_times).ravel(), self.alpha, self.l1_ratio
-        )
-        start = np.zeros(free.size)
-        start[slots[:, :n_times]] = link(np.clip(marginal, 1e-15, 1 - 1e-15))
-        causes, solutions = [], []
-        for k, times in enumerate(self._open):
-            own = np.append(slots[k, :n_times][times], slots[k, n_times:])
-            causes.append(_Equations(mean, design, response[:, k, times], weight, own))
-            mask = np.isin(slots.ravel(), own)
-            found = minimise(
-                causes[-1], start, space.only(mask), tol=self.tol, max_iter=self.max_iter
-            )
-            solutions.append((mask, replace(found, at=causes[-1](found.x, True, expected=True))))
+    def _estimate(self, data: Data) -> Fit:
+        (link, mean), design, events = GEE_LINKS[self.link], data.rows.design, data.target
+        own = PseudoTimes.of(events, self.times, self.horizon)
+        response = jackknife(events, own.times)[:, 1:]
+        unsettled = _unsettled(own)
+        n_times = len(own.times)
+        check_size(len(unsettled) * (n_times + design.shape[1]))
+        usage = column_usage(self, data, list(events.labels), ~unsettled.any(axis=1))
+        free = np.hstack([unsettled, usage.free])
+        slots, start = np.arange(free.size).reshape(free.shape), np.zeros(free.size)
+        penalised = slots.ravel() % free.shape[1] >= n_times
+        space = Space.of(free.ravel(), penalised, self.alpha, self.l1_ratio)
+        start[slots[:, :n_times]] = link(np.clip(own.marginal_at(), 1e-15, 1 - 1e-15))
+        specification = specify(self, data, events.labels, {"link": self.link})
+        problem, causes, solutions = Problem(self, data, specification, usage, space, start), [], []
+        for k, times in enumerate(unsettled):
+            used = np.append(slots[k, :n_times][times], slots[k, n_times:])
+            loss = SquaredError(mean, design, response[:, k, times], events.weight, used)
+            mask = np.isin(slots.ravel(), used)
+            solution = minimise(loss, start, space.only(mask), tol=self.tol, max_iter=self.max_iter)
+            solutions.append((mask, replace(solution, at=loss(solution.x, True, expected=True))))
+            causes.append(loss)
         solution = merge_solutions(solutions, start)
-        x, found_curvature = solution.x, curvature(solution, space, float(weight.sum()))
-
-        def scores() -> Iterator[tuple[slice, Array]]:
-            for rows in blocks(len(design), len(x), 500_000):
-                out = np.zeros((rows.stop - rows.start, len(x)))
-                for equations in causes:
-                    equations.add_scores(x, rows, out)
-                yield rows, out
-
-        bread, entries = found_curvature.inverse, []
-        names = [f"{time:g}" for time in self._own_times]
-        names = names if len(set(names)) == n_times else [repr(float(t)) for t in self._own_times]
-        for k, cause in enumerate(self.causes_):
-            for j, name in enumerate(names):
-                value, gradient = self._at_origin(x, int(slots[k, j]), slots[k, n_times:])
-                held = _SETTLED * (not self._open[k, j])
-                entries.append(
-                    Entry(plain(cause), Term(f"(intercept at {name})"), value, gradient, held=held)
-                )
-            entries += self._coefficient_entries(k, cause, usage, x, slots[k, n_times:])
-        sandwich = bread @ data.sampling.variance(scores()) @ bread
-        self._publish(data, list(self.causes_), entries, solution, space, found_curvature, sandwich)
-
-    def _linear(self, rows: Rows) -> tuple[Array, Array]:
-        """The linear predictors (rows, K, own times), and whose intercept holds at each time.
-
-        A curve cannot fall, so the highest intercept so far is the one that holds.
-        """
-        n_times = len(self._own_times)
-        table = self._fitted.x.reshape(len(self.causes_), -1)
-        intercepts = np.where(self._open, table[:, :n_times], -np.inf)
-        highest = np.maximum.accumulate(intercepts, axis=1)
-        source = np.maximum.accumulate((intercepts == highest) * np.arange(n_times), axis=1)
-        linear = (rows.design @ table[:, n_times:].T)[:, :, None] + np.where(
-            self._open, highest, 0.0
-        )
-        return linear, source
-
-    def _incidence(self, times: Array, n_rows: int) -> Predictor:
-        blend, mean = self._blend(times), _LINKS[self._link][1]
-        settled = self._marginal_at(self._own_times).round()
-        return lambda rows: self._interpolate(
-            np.where(self._open, mean(self._linear(rows)[0]), settled), blend
-        )
-
-    def _variance(self, times: Array) -> Predictor:
-        """By the delta method. The shape of the curve between the own times is taken as known."""
-        blend, n_causes, n_times = self._blend(times), len(self.causes_), len(self._own_times)
-        covariance = self._fitted.covariance
-
-        def predict(rows: Rows) -> Array:
-            linear, source = self._linear(rows)
-            slope = _LINKS[self._link][1](Jet.variable(linear, 0)).gradient[0] * self._open
-            slope = np.broadcast_to(slope, linear.shape)
-
-            def gradient(column: int, k: int) -> Array:
-                by_time = slope[:, k] * blend[k, :-1, column]
-                out = np.zeros((len(rows), n_causes, len(covariance) // n_causes))
-                out[:, k, :n_times] = by_time @ np.eye(n_times)[source[k]]
-                out[:, k, n_times:] = by_time.sum(axis=1)[:, None] * rows.design
-                return out.reshape(len(rows), -1)
-
-            return slice_variances(gradient, n_causes, [covariance] * len(times))
-
-        return predict
+        found, entries = problem.curvature(solution), _entries(problem, own, slots, solution.x)
+        meat = data.sampling.variance(_scores(causes, solution.x))
+        sandwich, curves = found.inverse @ meat @ found.inverse, partial(GEECurves, own, self.link)
+        return problem.report(entries, solution, found, sandwich, curves, times=thin(own.times))

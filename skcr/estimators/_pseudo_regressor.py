@@ -1,21 +1,46 @@
 """Any scikit-learn regressor, fitted to pseudo-observations."""
 
+from dataclasses import field
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone, is_classifier
 
 from skcr._common import Array
-from skcr.base._design import Rows
-from skcr.base._docs import documented
-from skcr.base._estimator import Training
-from skcr.base._pseudo import PseudoModel
-from skcr.base._risks import Predictor
-from skcr.base._wrapper import Wrapper
+from skcr._public import record
+from skcr.data._columns import Rows
+from skcr.data._read import Data
+from skcr.data._supports import Supports
+from skcr.estimators._base import RiskEstimator, from_fit
+from skcr.estimators._docs import estimator
+from skcr.nonparametric._pseudo import jackknife
+from skcr.results._composition import weight_keywords
+from skcr.results._fit import Fit
+from skcr.results._learner_curves import features
+from skcr.results._pseudo_curves import PseudoCurves, PseudoTimes
+from skcr.targets._vectors import thin
 
 
-@documented
-class PseudoObservationRegressor(Wrapper, PseudoModel):
+@record("regressor_curves")
+class RegressorCurves(PseudoCurves):
+    """A regressor for each cause and own time, and the names of its columns if `X` had any."""
+
+    regressors: list[list[Any]]
+    names: list[str] | None
+
+    def fitted_values(self, rows: Rows) -> Array:
+        fitted = np.tile(self.own.marginal_at(), (len(rows), 1, 1))
+        X = features(rows.design, self.names)
+        for k, j in np.ndindex(fitted.shape[1:]):
+            if (regressor := self.regressors[k][j]) is not None:
+                fitted[:, k, j] = np.ravel(regressor.predict(X))
+                if np.isnan(fitted[:, k, j]).any():
+                    raise ValueError(f"{type(regressor).__name__} predicted NaN. Check its fit.")
+        return fitted
+
+
+@estimator
+class PseudoObservationRegressor(RiskEstimator):
     """Make a competing-risks model of any regressor, by fitting it to pseudo-observations.
 
     One copy is fitted for each cause and time. Its predictions are cut to [0, 1] and kept from
@@ -36,6 +61,14 @@ class PseudoObservationRegressor(Wrapper, PseudoModel):
         The copy for each cause and time; None where there was nothing to learn.
     %(risk_attributes)s
 
+    References
+    ----------
+    Andersen, P. K., Klein, J. P. and Rosthøj, S. (2003). Generalised linear models for correlated
+    pseudo-observations, with applications to multi-state models. Biometrika, 90, 15–27.
+
+    Andersen, P. K. and Pohar Perme, M. (2010). Pseudo-observations in survival analysis.
+    Statistical Methods in Medical Research, 19, 71–99.
+
     Examples
     --------
     >>> from sklearn.tree import DecisionTreeRegressor
@@ -46,52 +79,25 @@ class PseudoObservationRegressor(Wrapper, PseudoModel):
     (4, 3, 2)
     """
 
-    def __init__(
-        self,
-        estimator: Any,
-        *,
-        times: Any = None,
-        cause: Any = None,
-        horizon: Any = None,
-        causes: Any = None,
-    ) -> None:
-        self.estimator = estimator
-        self.times = times
-        self.cause = cause
-        self.horizon = horizon
-        self.causes = causes
+    estimator: Any = field(kw_only=False)
+    times: Any = None
+    cause: Any = None
+    horizon: Any = None
+    causes: Any = None
 
-    def _fit(self, data: Training) -> None:
+    _supports = Supports()
+
+    def _estimate(self, data: Data) -> Fit:
         if not hasattr(self.estimator, "get_params") or is_classifier(self.estimator):
             raise ValueError(f"estimator must be a scikit-learn regressor; got {self.estimator!r}.")
-        self._check_cluster(data)
-        response, keywords = (
-            self._pseudo_observations(data),
-            self._weight_keywords(data.target.weight),
-        )
-        features, marginal = self._features(data.rows.design), self._marginal_at(self._own_times)
-        informative = (marginal > 0) & (data.rows.design.size > 0)
-        self.estimators_ = [
-            [
-                clone(self.estimator).fit(features, response[:, k, j].copy(), **keywords)
-                if learn
-                else None
-                for j, learn in enumerate(by_time)
-            ]
-            for k, by_time in enumerate(informative)
-        ]
+        own = PseudoTimes.of(data.target, self.times, self.horizon)
+        response = jackknife(data.target, own.times)[:, 1:]
+        keywords = weight_keywords(self.estimator, data.target.weight)
+        names = data.columns.design_names() if data.columns.named else None
+        X = features(data.rows.design, names)
+        regressors: list[list[Any]] = [[None] * len(own.times) for _ in data.target.labels]
+        for k, j in np.argwhere((own.marginal_at() > 0) & (data.rows.design.size > 0)):
+            regressors[k][j] = clone(self.estimator).fit(X, response[:, k, j].copy(), **keywords)
+        return Fit.of(data, RegressorCurves(own, regressors, names), times=thin(own.times))
 
-    def _incidence(self, times: Array, n_rows: int) -> Predictor:
-        blend, marginal = self._blend(times), self._marginal_at(self._own_times)
-
-        def predict(rows: Rows) -> Array:
-            fitted, features = np.tile(marginal, (len(rows), 1, 1)), self._features(rows.design)
-            for k, copies in enumerate(self.estimators_):
-                for j, copy in enumerate(copies):
-                    if copy is not None:
-                        fitted[:, k, j] = np.ravel(copy.predict(features))
-            if np.isnan(fitted).any():
-                raise ValueError(f"{type(self.estimator).__name__} predicted NaN. Check its fit.")
-            return self._interpolate(fitted, blend)
-
-        return predict
+    estimators_ = from_fit(lambda fit: fit.curves.regressors)

@@ -11,9 +11,10 @@ import numpy as np
 from sklearn.base import clone
 
 from skcr._common import Array, check_count, check_number, generator, warn
-from skcr._composition import fit_copy, template, unwrap
 from skcr._parallel import describe, draw_seeds, run, seed_unset, take
-from skcr.base._wrapper import Wrapper
+from skcr.estimators._base import supports_of
+from skcr.exceptions import FitWarning
+from skcr.results._composition import fit_copy, fitted, template, unwrap
 from skcr.targets._labels import as_groups
 from skcr.targets._vectors import as_weights
 
@@ -68,7 +69,7 @@ Statistic = Callable[[Any, Sample], Any]
 
 
 def fit_sample(model: Any, sample: Sample, seed: int) -> Any:
-    cluster = None if isinstance(template(model), Wrapper) else sample.cluster
+    cluster = sample.cluster if supports_of(unwrap(template(model))[0]).clusters else None
     model = seed_unset(clone(model), seed)
     return fit_copy(model, sample.X, sample.y, sample_weight=sample.weight, cluster=cluster)
 
@@ -81,17 +82,18 @@ def _attempt(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             sample = draw(np.random.default_rng(seed))
-            fitted = fit_sample(model, sample, seed)
-            if not unwrap(fitted)[0].converged_:
+            refitted = fit_sample(model, sample, seed)
+            fit = fitted(refitted)[0].fit
+            if not fit.converged:
                 return "the fit did not converge", False
-            value = np.asarray(statistic(fitted, sample), dtype=np.float64)
+            value = np.asarray(statistic(refitted, sample), dtype=np.float64)
     except Exception as error:  # Whatever a user's code raises is counted and reported.
         return describe(error), False
     if value.shape != estimate.shape:
         return f"the statistic has the shape {value.shape}, and not {estimate.shape}", False
     if (np.isnan(value) & ~np.isnan(estimate)).any():
         return "the statistic is undefined", False
-    return value, unwrap(fitted)[0]._estimates.runs_off()
+    return value, fit.runs_off
 
 
 def _without_runaways(attempts: list[tuple[Array | str, bool]]) -> list[Array | str]:
@@ -124,14 +126,13 @@ def replicate(
 ) -> BootstrapResult:
     """Fit `model` to `sample` and to draws. `drawer(fitted)` gives the function that draws."""
     first, *seeds = draw_seeds(generator(random_state), n_resamples + 1)
-    fitted = fit_sample(model, sample, first)
-    estimator = unwrap(fitted)[0]
-    estimate = np.asarray(statistic(fitted, sample), dtype=np.float64)
+    refitted = fit_sample(model, sample, first)
+    estimate = np.asarray(statistic(refitted, sample), dtype=np.float64)
     model = clone(model)
     if hasattr(template(model), "causes") and template(model).causes is None:
         # A resample that lacks a rare cause then keeps its slice.
-        template(model).set_params(causes=estimator.causes_.tolist())
-    attempt = partial(_attempt, model, statistic, drawer(fitted), estimate)
+        template(model).set_params(causes=fitted(refitted)[0].fit.labels.tolist())
+    attempt = partial(_attempt, model, statistic, drawer(refitted), estimate)
     results = _without_runaways(run(attempt, seeds, n_jobs, progress, "resamples"))
     errors = Counter(result for result in results if isinstance(result, str))
     samples = np.array([result for result in results if not isinstance(result, str)])
@@ -140,7 +141,7 @@ def replicate(
         message = f"{errors.total()} of {n_resamples} resamples failed, most often thus: {reason}"
         if len(samples) < 2:
             raise ValueError(f"{message}. Use a simpler model or statistic.")
-        warn(f"{message}. The result rests on the other {len(samples)}.")
+        warn(f"{message}. The result rests on the other {len(samples)}.", FitWarning)
     return BootstrapResult(
         estimate, samples.reshape(-1, *estimate.shape), errors.total(), dict(errors)
     )
@@ -182,18 +183,18 @@ def resample_statistic(
     survey = cluster is not None or getattr(template(model), "robust", False)
     frequencies = weight is not None and not survey and bool((weight == weight.round()).all())
     draw = partial(_resample, sample, frequencies)
-    return replicate(model, sample, statistic, lambda fitted: draw, n_resamples, *settings)
+    return replicate(model, sample, statistic, lambda _: draw, n_resamples, *settings)
 
 
 def _parameters(model: Any) -> Array:
-    estimates = unwrap(model)[0]._estimates
+    estimates = fitted(model)[0].fit.estimates
     if not estimates.terms:
         raise ValueError("The model has no parameters. Give bootstrap a statistic, such as a risk.")
-    return np.where(estimates.estimated, estimates.value, np.nan)
+    return np.where(estimates.held, np.nan, estimates.value)
 
 
-def _of_model(statistic: Callable[[Any], Any], fitted: Any, sample: Sample) -> Any:
-    return statistic(fitted)
+def _of_model(statistic: Callable[[Any], Any], model: Any, sample: Sample) -> Any:
+    return statistic(model)
 
 
 def bootstrap(

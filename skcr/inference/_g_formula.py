@@ -3,14 +3,15 @@
 from functools import partial
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from skcr._common import Array, check_count, check_number, listing
 from skcr._parallel import take
-from skcr.base._tables import as_table, column_of, find_columns, input_names
+from skcr.data._tables import as_table, column_of, find_columns, input_names
 from skcr.inference._bootstrap import Sample, resample_statistic
-from skcr.metrics._scorers import competing_risks
+from skcr.results._composition import competing_risks
 from skcr.targets._labels import as_list, find
 from skcr.targets._vectors import as_times
 
@@ -18,14 +19,8 @@ _QUANTITIES = ("risk_control", "risk_treated", "difference", "ratio")
 
 
 def mean_risks(model: Any, X: Any, times: Array, causes: Any, weight: Array | None = None) -> Array:
-    """The mean predicted risk of each of `causes`: shape (causes, T)."""
-    estimator, X = competing_risks(model, X)
-    rows = estimator._rows(X)
-    share = np.full(len(rows), 1 / len(rows)) if weight is None else weight / weight.sum()
-    pieces = (
-        np.tensordot(share[b], risk, 1) for b, risk in estimator._risks_of(rows, times, causes)
-    )
-    return np.sum(list(pieces), axis=0)
+    inner, X = competing_risks(model, X)
+    return inner.mean_risks(X, times, causes, weight)
 
 
 def _assign(X: Any, position: int, source: Any) -> Any:
@@ -33,8 +28,9 @@ def _assign(X: Any, position: int, source: Any) -> Any:
     if isinstance(X, pd.DataFrame):
         X = X.copy()
         X.isetitem(position, source.iloc[:, position].array.take(np.zeros(len(X), dtype=np.intp)))
-    elif hasattr(X, "get_columns"):
-        X = X.with_columns(source.to_series(position).gather(np.zeros(len(X), dtype=np.intp)))
+    elif isinstance(frame := nw.from_native(X, pass_through=True), nw.DataFrame):
+        column = nw.from_native(source)[:, position][np.zeros(len(X), dtype=np.intp)]
+        X = frame.with_columns(column).to_native()
     else:
         X = np.array(X)
         X[:, position] = source[0][position]
@@ -44,7 +40,7 @@ def _assign(X: Any, position: int, source: Any) -> Any:
 def _standardise(
     position: int, arms: list[Any], times: Array, cause: Any, model: Any, sample: Sample
 ) -> Array:
-    find(cause, competing_risks(model, None)[0].causes_, "cause")
+    find(cause, competing_risks(model, None)[0].fit.labels, "cause")
     control, treated = (
         mean_risks(model, _assign(sample.X, position, arm), times, [cause], sample.weight)[0]
         for arm in arms
@@ -116,20 +112,15 @@ def average_risk_difference(
     if len(positions) != 1:
         raise ValueError(f"treatment must be one column; got {treatment!r}.")
     codes, found = pd.factorize(column_of(table, positions[0]), sort=True)
-    chosen = (
-        range(len(found))
-        if values is None
-        else [find(v, found, "values", "values of the treatment") for v in as_list(values)]
-    )
+    wanted = found if values is None else as_list(values)
+    chosen = [find(each, found, "values", "values of the treatment") for each in wanted[:3]]
     if len(set(chosen)) != 2 or len(chosen) != 2:
         raise ValueError(
             f"treatment has the values {listing(found)}. Name two with values=(control, treated)."
         )
     arms = [take(X, np.flatnonzero(codes == code)[:1]) for code in chosen]
-    statistic, count = (
-        partial(_standardise, positions[0], arms, grid, cause),
-        check_count("n_resamples", n_resamples, 0),
-    )
+    statistic = partial(_standardise, positions[0], arms, grid, cause)
+    count = check_count("n_resamples", n_resamples, 0)
     result = resample_statistic(
         model, X, y, statistic, count, sample_weight, cluster, n_jobs, random_state, progress
     )

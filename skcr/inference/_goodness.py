@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from skcr._common import Array, check_count
-from skcr._composition import template, unwrap
-from skcr.base._parametric_risks import ParametricRisks
 from skcr.inference._bootstrap import Sample, replicate
 from skcr.inference._g_formula import mean_risks
 from skcr.nonparametric._life_table import life_table
+from skcr.results._composition import template, unwrap
 from skcr.targets._read import read_events, require_events
 from skcr.targets._records import Events
 
@@ -41,15 +40,15 @@ def _follow_up(events: Events, random: Any) -> Array:
         events = Events(events.death_time, events.weight, np.ones(1), events.death * 1)
     table = life_table(events)
     uncensored = table.uncensored()
-    level = uncensored[events.clock.exit] * random.uniform(size=len(events))
+    level = uncensored[events.ranked.exit] * random.uniform(size=len(events))
     drawn = table.times[np.minimum(np.searchsorted(-uncensored[1:], -level), len(table.times) - 1)]
     # Where the last rows all had events, follow-up is not known to end at all.
     drawn = np.where(level < uncensored[-1], 1e3 * table.times[-1], drawn)
     return np.where(events.observed, np.maximum(drawn, events.time), events.time)
 
 
-def _simulate(fitted: Any, sample: Sample, events: Events, random: Any) -> Sample:
-    estimator, X = unwrap(fitted, sample.X)
+def _simulate(sample: Sample, events: Events, model: Any, random: Any) -> Sample:
+    estimator, X = unwrap(model, sample.X)
     return replace(
         sample, y=estimator.sample(X, follow_up=_follow_up(events, random), random_state=random)
     )
@@ -93,7 +92,7 @@ def goodness_of_fit(
     (9,)
     """
     inner = template(model)
-    if not isinstance(inner, ParametricRisks):
+    if not (hasattr(inner, "sample") and hasattr(inner, "cause")):
         raise ValueError(
             "goodness_of_fit needs a parametric competing-risks model, and not "
             f"{type(inner).__name__}. For Cox and Fine–Gray, use proportionality_test."
@@ -105,15 +104,7 @@ def goodness_of_fit(
             "model with a larger one by likelihood_ratio_test."
         )
     sample, count = Sample(X, y), check_count("n_resamples", n_resamples, 2)
-    result = replicate(
-        model,
-        sample,
-        _distance,
-        lambda fitted: partial(_simulate, fitted, sample, events),
-        count,
-        n_jobs,
-        random_state,
-        progress,
-    )
+    drawer = partial(partial, _simulate, sample, events)
+    result = replicate(model, sample, _distance, drawer, count, n_jobs, random_state, progress)
     pvalue = (1 + (result.samples >= result.estimate).sum()) / (1 + len(result.samples))
     return GoodnessOfFit(float(result.estimate), float(pvalue), result.samples, result.n_failed)

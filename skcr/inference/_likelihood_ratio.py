@@ -5,33 +5,32 @@ from typing import Any
 import numpy as np
 
 from skcr._common import Array
-from skcr._composition import unwrap
-from skcr.base._association import TERM
 from skcr.inference._nesting import (
-    check_same_rows,
-    check_testable,
     compare_structure,
     match_columns,
     not_nested,
+    testable,
 )
 from skcr.inference._wald import CONSTRAINED, count_bounds, refer
 from skcr.nonparametric._tests import TestResult, quadratic_form
+from skcr.results._estimates import ASSOCIATION, Estimates
+from skcr.results._fit import Fit
 from skcr.targets._labels import key
 
 
-def _coefficients(model: Any, renumber: Array) -> dict[tuple[str, int], int]:
+def _coefficients(fit: Fit, renumber: Array) -> dict[tuple[str, int], int]:
     """The estimated coefficients, from (part, design column after `renumber`) to their row."""
-    estimates = model._estimates
-    place = np.searchsorted(model._columns.in_design(), estimates.column)
-    rows = np.flatnonzero((estimates.column >= 0) & estimates.estimated)
+    estimates = fit.estimates
+    place = np.searchsorted(fit.columns.in_design(), estimates.column)
+    rows = np.flatnonzero((estimates.column >= 0) & ~estimates.held)
     return {(key(estimates.parts[row]), int(renumber[place[row]])): int(row) for row in rows}
 
 
-def _adjustment(larger: Any, rows: Array, nulls: Array) -> float:
+def _adjustment(estimates: Estimates, rows: Array, nulls: Array) -> float:
     """Chandler and Bate's factor: the sandwich Wald statistic over the naive one."""
-    estimates, block = larger._estimates, np.ix_(rows, rows)
+    block = np.ix_(rows, rows)
     gap, slope = estimates.distance(rows, nulls)
-    if np.isnan(estimates.covariance[block]).any():
+    if estimates.naive is None or np.isnan(estimates.covariance[block]).any():
         return np.nan
     naive = quadratic_form(gap / slope, estimates.naive[block])[0]
     return quadratic_form(gap / slope, estimates.covariance[block])[0] / naive if naive else 1.0
@@ -63,49 +62,47 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     >>> round(likelihood_ratio_test(independent, skcr.ClaytonJointCR().fit(X, y)).statistic, 2)
     7.87
     """
-    smaller, larger = unwrap(smaller)[0], unwrap(larger)[0]
-    for model in (smaller, larger):
-        model._times(None)
-        check_testable(model)
-        if not hasattr(model, "aic_"):
-            raise ValueError(f"{type(model).__name__} has no likelihood to compare. Use wald_test.")
-    check_same_rows(smaller._fitted.row_sums, larger._fitted.row_sums)
-    estimates = larger._estimates
-    structure = compare_structure(smaller, larger, larger._fitted.fixed, larger._fitted.parts)
-    df = round(larger._fitted.n_parameters - smaller._fitted.n_parameters)
+    first, second = testable(smaller)[0], testable(larger)[0]
+    for model in (first, second):
+        if "aic" not in model.fit.statistics:
+            raise ValueError(f"{model.name} has no likelihood to compare. Use wald_test.")
+    small, large, estimates = first.fit, second.fit, second.fit.estimates
+    structure = compare_structure(first, second.estimator, large.regression())
+    df = round(large.statistics["n_parameters"] - small.statistics["n_parameters"])
     if df <= 0:
         raise not_nested("it does not have fewer parameters")
-    own = _coefficients(smaller, match_columns(smaller, larger, larger._fitted.column_sums))
-    other = _coefficients(larger, np.arange(len(larger._columns.center)))
+    own = _coefficients(small, match_columns(small, large.columns, large.regression()))
+    other = _coefficients(large, np.arange(len(large.columns.center)))
     nulls = {row: 0.0 for cell, row in other.items() if cell not in own}
     for row, (part, term) in enumerate(zip(estimates.parts, estimates.terms, strict=True)):
-        if (key(part), term) in structure.nulls and estimates.estimated[row]:
+        if (key(part), term) in structure.nulls and not estimates.held[row]:
             nulls[row] = structure.nulls[key(part), term]
     rows, values = np.array(list(nulls), dtype=np.intp), np.array(list(nulls.values()))
-    n_bounds, doubts = count_bounds(larger, rows, values)
-    doubts += [CONSTRAINED] * smaller._fitted.constrained
+    n_bounds, doubts = count_bounds(large, rows, values)
+    doubts += [CONSTRAINED] * small.has("active_constraint")
     doubts += ["the null leaves a parameter unidentified"] * structure.irregular
-    doubts += ["a fit did not converge"] * (not (smaller.converged_ and larger.converged_))
-    if estimates.runs_off():
+    doubts += ["a fit did not converge"] * (not (small.converged and large.converged))
+    if large.runs_off:
         doubts.append("the larger model's maximum is at infinity")
     remarks: tuple[str, ...] = ()
     if not set(own) <= set(other):
         remarks = ("valid only if the smaller model's columns are combinations of the larger's",)
-    gain = larger.log_likelihood_ - smaller.log_likelihood_
-    if getattr(larger, "_two_stage", False):
-        tested = {estimates.terms[row] == TERM for row in rows}
+    maximised = "log_likelihood"
+    if large.regression().settings.get("method") == "two_stage":
+        tested = {estimates.terms[row] == ASSOCIATION for row in rows}
         if tested == {True, False}:
             raise ValueError(
                 "The two stages maximise different likelihoods. Test margins and associations "
                 "separately, or use wald_test or score_test."
             )
         if tested == {False}:
-            gain = larger._margin_log_likelihood - smaller._margin_log_likelihood
+            maximised = "margin_log_likelihood"
+    gain = large.statistics[maximised] - small.statistics[maximised]
     if gain < -1e-3:
         raise not_nested(f"its log-likelihood is higher, by {-gain:.3g}")
     statistic = 2.0 * gain if gain > 1e-8 else 0.0
     if estimates.naive is not None and statistic:
-        factor = _adjustment(larger, rows, values) if len(rows) >= df and not remarks else np.nan
+        factor = _adjustment(estimates, rows, values) if len(rows) >= df and not remarks else np.nan
         if np.isnan(factor):
             raise ValueError(
                 "With a sandwich covariance, the smaller model must fix terms of the larger one, "

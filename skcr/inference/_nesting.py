@@ -1,37 +1,41 @@
 """How one model lies within another: which of the larger one's terms the smaller one fixes."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skcr._common import Array
-from skcr.base._association import TERM
-from skcr.base._parametric import Parametric
-from skcr.base._regression import Regression
+from skcr.data._columns import Columns
 from skcr.distributions._baselines import BASELINES
+from skcr.distributions._pairs import PAIR_COPULAS
 from skcr.estimators._clayton import ClaytonJointCR
 from skcr.estimators._gompertz_cif import GompertzCIF
+from skcr.results._composition import fitted
+from skcr.results._estimates import ASSOCIATION
+from skcr.results._fit import Fit, Specification
+from skcr.results._model import Fitted
 from skcr.targets._labels import key
 
+# Clayton's λ, whose lowest value is set by the data.
+CLAYTON = "copula", ASSOCIATION
 
-def check_testable(model: Any) -> None:
-    """Raise unless `model` has coefficients and no penalty. It may be unfitted."""
-    if not isinstance(model, Regression):
+
+def check_testable(model: Any, specification: Specification | None) -> Specification:
+    """Raise unless `model` has coefficients and no penalty."""
+    if specification is None:
         raise ValueError(f"{type(model).__name__} has no coefficients to test. Use bootstrap.")
-    if model._fitted.penalised if hasattr(model, "_fitted") else model.alpha > 0:
+    if specification.penalised:
         raise ValueError(
             "A penalised fit has no valid test. Fit it with alpha=0, or use bootstrap."
         )
+    return specification
 
 
-def check_same_rows(first: Array, second: Array) -> None:
-    if not np.allclose(first, second, rtol=1e-11, atol=0.0):
-        sizes = f"{first[0]:g} and {second[0]:g} rows"
-        raise ValueError(
-            f"The two fits are to different rows, times or weights ({sizes}). Use the same y for "
-            "both, and drop rows with missing values from both."
-        )
+def testable(model: Any, X: Any = None) -> tuple[Fitted, Any]:
+    """As `fitted`, for a regression without a penalty."""
+    inner, X = fitted(model, X)
+    check_testable(inner.estimator, inner.fit.specification)
+    return inner, X
 
 
 def not_nested(reason: str) -> ValueError:
@@ -41,71 +45,69 @@ def not_nested(reason: str) -> ValueError:
     )
 
 
-def match_columns(smaller: Any, larger: Any, larger_sums: Array) -> Array:
-    """Each design column of `smaller` among those of `larger`, or -1. Values decide, not names."""
+def match_columns(smaller: Fit, columns: Columns, larger: Specification) -> Array:
+    """Each design column of `smaller` among a larger model's, or -1. Values decide, not names."""
 
-    def marks(model: Any, sums: Array) -> Array:
-        scale = np.where(np.isfinite(model._columns.scale), model._columns.scale, 1.0)
-        return np.column_stack([sums, model._columns.center / scale, np.log(scale)])
+    def marks(columns: Columns, sums: Array) -> Array:
+        scale = np.where(np.isfinite(columns.scale), columns.scale, 1.0)
+        return np.column_stack([sums, columns.center / scale, np.log(scale)])
 
-    own, other = marks(smaller, smaller._fitted.column_sums), marks(larger, larger_sums)
+    own = marks(smaller.columns, smaller.regression().column_sums)
+    other = marks(columns, larger.column_sums)
     if not len(other):
         return np.full(len(own), -1)
     # A column that was only shifted or rescaled is the same one, and has the same first mark.
-    gap = np.abs(own[:, None, 0] - other[:, 0])
-    same = gap < 1e-10
+    same = np.abs(own[:, None, 0] - other[:, 0]) < 1e-10
     tie_break = np.abs(own[:, None, 1:] - other[:, 1:]).sum(axis=2)
     return np.where(same.any(axis=1), np.where(same, tie_break, np.inf).argmin(axis=1), -1)
 
 
-@dataclass
-class Structure:
+class Structure(NamedTuple):
     """What the larger model adds, apart from coefficients."""
 
     # (key of the part, term) -> its value under the smaller model.
-    nulls: dict[tuple[str, str], float] = field(default_factory=dict)
+    nulls: dict[tuple[str, str], float]
     # The null is only a limit of the larger family, or leaves a parameter unidentified.
-    irregular: bool = False
+    irregular: bool
 
 
-def compare_structure(
-    smaller: Any, larger: Any, larger_fixed: list[Any], parts: list[Any]
-) -> Structure:
-    """Raise unless the baselines, links and copulas of `smaller` are cases of those of `larger`."""
-    fixed = {(key(part), term): value for part, term, value in smaller._fitted.fixed}
-    if isinstance(smaller, GompertzCIF) and isinstance(larger, ClaytonJointCR) and len(parts) == 2:
-        fixed["copula", TERM] = 0.0
-    elif type(smaller) is not type(larger):
-        raise not_nested(f"one is a {type(smaller).__name__} and one a {type(larger).__name__}")
-    if len(smaller.coef_) != len(parts):
+def compare_structure(smaller: Fitted, estimator: Any, larger: Specification) -> Structure:
+    """Raise unless `smaller` has the rows of a larger model, and baselines, links and copulas that
+    are cases of its.
+    """
+    own, irregular = smaller.fit.regression(), False
+    if not np.allclose(own.row_sums, larger.row_sums, rtol=1e-11, atol=0.0):
+        raise ValueError(
+            f"The two fits are to different rows, times or weights ({own.row_sums[0]:g} and "
+            f"{larger.row_sums[0]:g} rows). Use the same y for both, and drop rows with missing "
+            "values from both."
+        )
+    nulls = {(key(part), term): value for part, term, value in own.fixed}
+    direct = isinstance(smaller.estimator, GompertzCIF) and len(own.parts) == 2
+    if direct and isinstance(estimator, ClaytonJointCR):
+        nulls[CLAYTON] = 0.0
+    elif type(smaller.estimator) is not type(estimator):
+        raise not_nested(f"one is a {smaller.name} and one a {type(estimator).__name__}")
+    if len(own.parts) != len(larger.parts):
         raise not_nested("their causes differ")
-    for setting in ("_efron", "_two_stage", "_censoring_coefficients"):
-        own, other = (getattr(model, setting, None) for model in (smaller, larger))
-        if (own is None) != (other is None) or (isinstance(own, bool) and own != other):
-            raise not_nested("their ties, method or censoring differ")
-    if hasattr(smaller, "_cohort"):
-        own, other = (np.bincount(model._cohort.rows.stratum) for model in (smaller, larger))
-        if not np.array_equal(np.sort(own), np.sort(other)):
-            raise not_nested("their strata differ")
-        if getattr(smaller, "_proportional", None) != getattr(larger, "_proportional", None):
-            raise not_nested("proportional baselines have a partial likelihood of their own")
-    if getattr(smaller, "_copula_name", None) != getattr(larger, "_copula_name", None):
-        if (smaller._fitted.x[smaller._layout.starts[-1] :] != 0).any():
-            raise not_nested("their copulas differ")
-        fixed |= {name: larger._copula.term.null for name in fixed if name[1] == TERM}
-    for part, term, value in larger_fixed:
-        if fixed.pop((key(part), term), None) != value:
+    for name, value in larger.settings.items():
+        if own.settings[name] == value or (
+            name == "strata" and np.isclose(own.settings[name], value, 1e-11, 0.0)
+        ):
+            continue
+        # At independence all copulas are one.
+        if name != "copula" or smaller.fit.curves.associations.any():
+            raise not_nested(f"they differ in {name}")
+        nulls |= {each: PAIR_COPULAS[value].term.null for each in nulls if each[1] == ASSOCIATION}
+    for part, term, value in larger.fixed:
+        if nulls.pop((key(part), term), None) != value:
             raise not_nested(
                 f"the second fixes {term} of {part!r} at {value:g}, and the first does not"
             )
-    structure = Structure(fixed)
-    if isinstance(smaller, Parametric):
-        for part, own, other in zip(
-            parts, smaller._layout.baselines, larger._layout.baselines, strict=True
-        ):
-            if own != other and own not in BASELINES[other].contains:
-                raise not_nested(f"{own!r} is not a case of {other!r}")
-            values = {} if own == other else BASELINES[other].contains[own]
-            structure.irregular |= values is None
-            structure.nulls |= {(key(part), term): value for term, value in (values or {}).items()}
-    return structure
+    for part, simple, family in zip(larger.parts, own.baselines, larger.baselines, strict=False):
+        if simple != family and simple not in BASELINES[family].contains:
+            raise not_nested(f"{simple!r} is not a case of {family!r}")
+        values = BASELINES[family].contains.get(simple, {})
+        irregular |= values is None
+        nulls |= {(key(part), term): value for term, value in (values or {}).items()}
+    return Structure(nulls, irregular)

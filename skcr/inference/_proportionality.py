@@ -8,30 +8,31 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from skcr._common import Array, check_choice
-from skcr._composition import unwrap
-from skcr.base._regression import Equations, row_sums
-from skcr.base._semiparametric import Semiparametric
-from skcr.base._steps import Cohort, gather
-from skcr.fitting._partial import PartialFit
+from skcr.data._read import Cohort
+from skcr.estimators._methods import cohort_of
+from skcr.estimators._regression import Equations
 from skcr.inference._nesting import check_testable
 from skcr.inference._score import efficient_score
+from skcr.likelihoods._partial_assembly import PartialFit, gather
 from skcr.nonparametric._life_table import life_table
 from skcr.nonparametric._tests import quadratic_form
+from skcr.results._composition import fitted
+from skcr.results._fit import row_sums
+from skcr.results._steps import StepCurves
 
 _OVERALL = "(overall)"
 
 
-def _clock(cohort: Cohort, fit: PartialFit, transform: str) -> Array:
+def _time_function(cohort: Cohort, fit: PartialFit, transform: str) -> Array:
     """The function of time that multiplies the covariates, at a likelihood's event times."""
-    events, rank = cohort.events, fit.sets.keys % fit.sets.span
-    values = events.clock.times[rank]
+    events, rank = cohort.target, fit.sets.keys % fit.sets.span
+    values = events.ranked.times[rank]
     if transform == "km":
-        failed = np.any([layer.failed for layer in fit.model.layers], axis=0)
+        failed = np.any(fit.model.failed, axis=0)
         # As in cox.zph: pooled over strata, just before each time, and without sampling weights.
         weight = np.ones(len(events)) if cohort.sampling.survey else events.weight
-        values = (
-            1.0 - life_table(replace(events, code=failed * 1, weight=weight)).event_free()[rank]
-        )
+        table = life_table(replace(events, code=failed * 1, weight=weight))
+        values = 1.0 - table.event_free()[rank]
     elif transform == "log":
         if not values.all():
             raise ValueError("transform='log' cannot take events at time 0. Use 'km'.")
@@ -45,16 +46,16 @@ def _equations(
 ) -> Equations:
     """Of the model with the further covariates x · g(t), which take the second `size` slots."""
     score, information = np.zeros(2 * size), np.zeros((2 * size, 2 * size))
-    clocks = {id(fit): _clock(cohort, fit, transform) for fit in fits}
+    functions = {id(fit): _time_function(cohort, fit, transform) for fit in fits}
     for fit in fits:
-        plain, timed, clock = fit.model.slots, size + fit.model.slots, clocks[id(fit)]
+        plain, timed, g = fit.slots, size + fit.slots, functions[id(fit)]
         information[np.ix_(plain, plain)] += fit.information()
-        cross = fit.information(clock)
+        cross = fit.information(g)
         information[np.ix_(plain, timed)] += cross
         information[np.ix_(timed, plain)] += cross
-        information[np.ix_(timed, timed)] += fit.information(clock**2)
-    timed_scores = gather(fits, size, lambda fit, layer: fit.scores(layer, clocks[id(fit)]))
-    score[size:] = cohort.events.weight @ timed_scores
+        information[np.ix_(timed, timed)] += fit.information(g**2)
+    timed_scores = gather(fits, size, lambda fit, layer: fit.scores(layer, functions[id(fit)]))
+    score[size:] = cohort.target.weight @ timed_scores
     if not robust:
         return Equations(score, information, information)
     scores = np.hstack([gather(fits, size, PartialFit.scores), timed_scores])
@@ -89,32 +90,32 @@ def proportionality_test(model: Any, X: Any, y: Any, *, transform: str = "km") -
     [1, 1, 2, 1, 1, 2]
     """
     check_choice("transform", transform, ("km", "identity", "log"))
-    model, X = unwrap(model, X)
-    if not isinstance(model, Semiparametric):
+    inner, X = fitted(model, X)
+    curves, columns = inner.fit.curves, inner.fit.columns
+    if not (isinstance(curves, StepCurves) and inner.supports.coefficients):
         raise ValueError(
-            f"This test is for CauseSpecificCox and FineGray, not {type(model).__name__}. "
+            f"This test is for CauseSpecificCox and FineGray, not {inner.name}. "
             "For a parametric model, compare links, or use goodness_of_fit."
         )
-    cohort = model._cohort_of(X, y, None)
-    check_testable(model)
-    if not np.allclose(row_sums(cohort.events), model._fitted.row_sums, rtol=1e-11):
+    known = check_testable(inner.estimator, inner.fit.specification).row_sums
+    if not np.allclose(row_sums(cohort_of(inner, X, y, None).target), known, rtol=1e-11):
         raise ValueError(
             "X and y are not the model's training data. Pass those, in the same order."
         )
-    cohort = model._cohort
-    size, columns = len(model._coefficients), model._columns
-    moving = np.diag(model._fitted.inverse_information) > 0
-    robust = model._always_sandwich or (
-        cohort.sampling.survey and (cohort.events.weight != 1).any()
+    cohort, size = curves.cohort, curves.model.slots.size
+    moving = np.diag(curves.centred.inverse_information) > 0
+    robust = inner.supports.sandwich or (
+        cohort.sampling.survey and (cohort.target.weight != 1).any()
     )
     with np.errstate(all="ignore"):
-        equations = _equations(cohort, model._fits(cohort), size, transform, robust)
-    directions, source = np.eye(2 * size), columns.expanded()[1][columns.in_design()]
-    rows = {}
-    for cause, slots in zip(model.causes_.tolist(), model._slots[:, : len(source)], strict=True):
-        groups = {columns.names[j]: slots[source == j] for j in np.unique(source)} | {
-            _OVERALL: slots
-        }
+        fits = curves.model.fits(cohort, curves.centred.value)
+        equations = _equations(cohort, fits, size, transform, robust)
+    directions, source, rows = np.eye(2 * size), columns.sources(), {}
+    for cause, slots in zip(
+        inner.fit.labels.tolist(), curves.model.slots[:, : len(source)], strict=True
+    ):
+        groups = {columns.names[j]: slots[source == j] for j in np.unique(source)}
+        groups[_OVERALL] = slots
         for name, group in groups.items():
             if len(group := group[moving[group]]):
                 score, _, variance = efficient_score(

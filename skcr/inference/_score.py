@@ -6,52 +6,35 @@ import numpy as np
 from scipy.linalg import null_space
 
 from skcr._common import Array
-from skcr._composition import prepare_input, unwrap
-from skcr.base._association import TERM
-from skcr.base._parametric import Parametric
-from skcr.base._regression import Equations, row_sums
-from skcr.base._semiparametric import Semiparametric
+from skcr.estimators._base import problem_of
+from skcr.estimators._regression import Equations
 from skcr.inference._nesting import (
-    check_same_rows,
+    CLAYTON,
     check_testable,
     compare_structure,
     match_columns,
     not_nested,
+    testable,
 )
 from skcr.inference._wald import CONSTRAINED, refer
 from skcr.nonparametric._tests import TestResult, quadratic_form
+from skcr.results._composition import prepare_input
+from skcr.results._fit import Fit
 
 
-def _slot_pairs(smaller: Any, larger: Any, columns: Array) -> list[tuple[int, int]]:
-    """Each slot of the smaller model's parameters, with the larger model's slot for it."""
-    pairs: list[tuple[int, int]] = []
-    if isinstance(smaller, Semiparametric):
-        columns = np.append(columns, -1)[: smaller._slots.shape[1]]
-        for own, other in zip(smaller._slots, larger._slots, strict=True):
-            kept = np.flatnonzero(
-                (columns >= 0) | (np.arange(len(own)) == len(smaller._columns.center))
-            )
-            pairs += zip(own[kept], other[columns[kept]], strict=True)
-        return pairs
-    own, other = smaller._layout, larger._layout
-    for part in range(len(own.units)):
-        kept = np.flatnonzero(np.append(0, columns) >= 0)
-        pairs += zip(
-            own.linear_slots[part, kept],
-            other.linear_slots[part, np.append(0, columns + 1)[kept]],
-            strict=True,
-        )
-        slot_of = {
-            s.name: slot
-            for s, slot in zip(other.shapes(part), other.shape_slots(part), strict=True)
-        }
-        pairs += [
-            (slot, slot_of[s.name])
-            for s, slot in zip(own.shapes(part), own.shape_slots(part), strict=True)
-        ]
-    return pairs + [
-        (own.association_slot(k), other.association_slot(k)) for k in range(own.n_associations)
-    ]
+def _embed(fit: Fit, problem: Any) -> tuple[Array, Array]:
+    """A smaller fit as a point of a larger model, and its free parameters as directions there."""
+    columns = match_columns(fit, problem.data.columns, problem.specification)
+    centred, slots, x = fit.curves.centred, problem.named_slots(), problem.start.copy()
+    embedding = np.zeros((len(x), len(centred.value)))
+    for (part, name), own in fit.curves.named_slots().items():
+        other = slots.get((part, name if isinstance(name, str) else columns[name]))
+        if other is not None:
+            x[other], embedding[other, own] = centred.value[own], 1.0
+    embedding = embedding[:, centred.free]
+    if not embedding.any(axis=0).all() or embedding[~problem.space.free].any():
+        raise not_nested("it has a column or a term that the second lacks")
+    return x, embedding
 
 
 def efficient_score(
@@ -95,55 +78,36 @@ def score_test(
     >>> score_test(skcr.PlackettDale().fit(None, y), skcr.PlackettDale(), X, y).df
     2
     """
-    smaller, (larger, X) = unwrap(smaller)[0], prepare_input(larger, X, y)
-    smaller._times(None)
-    larger = larger._unfitted()
-    for model in (smaller, larger):
-        check_testable(model)
-        if not isinstance(model, Parametric | Semiparametric):
-            raise ValueError(f"{type(model).__name__} has no likelihood. Use wald_test.")
+    model, (larger, X) = testable(smaller)[0], prepare_input(larger, X, y)
+    fit, centred = model.fit, model.fit.curves.centred
     with np.errstate(all="ignore"):
-        data = larger._prepare(X, y, sample_weight, cluster)
-        check_same_rows(smaller._fitted.row_sums, row_sums(data.target))
-        setting = larger._for_score_test(data)
-        structure = compare_structure(smaller, larger, setting.fixed, setting.parts)
+        problem = problem_of(larger, X, y, sample_weight, cluster)
+        structure = compare_structure(model, larger, check_testable(larger, problem.specification))
         if structure.irregular:
             raise ValueError("The null leaves a parameter unidentified. Use likelihood_ratio_test.")
-        columns = match_columns(smaller, larger, larger._column_sums(data))
-        x, space, fit = setting.start.copy(), setting.space, smaller._fitted
-        if ("copula", TERM) in structure.nulls:
-            x[-1] = structure.nulls["copula", TERM]
-        embedding = np.zeros((len(x), len(fit.x)))
-        for own, other in _slot_pairs(smaller, larger, columns):
-            x[other], embedding[other, own] = fit.x[own], 1.0
-        embedding = embedding[:, fit.free]
-        if not embedding.any(axis=0).all() or embedding[~space.free].any():
-            raise not_nested("it has a column or a term that the second lacks")
-        tested = (
-            np.eye(len(x))[:, space.free] @ null_space(embedding[space.free].T)
-            if embedding.size
-            else np.eye(len(x))[:, space.free]
-        )
+        (x, embedding), space = _embed(fit, problem), problem.space
+        x[-1:] = structure.nulls.get(CLAYTON, x[-1:])
+        tested = np.eye(len(x))[:, space.free]
+        tested = tested @ null_space(embedding[space.free].T) if embedding.size else tested
         if not tested.size:
             raise not_nested("it does not have fewer parameters")
-        equations = setting.equations(x)
-    nuisance = embedding[:, np.diag(fit.inverse_information)[fit.free] > 0]
+        equations = problem.equations(x)
+    nuisance = embedding[:, np.diag(centred.inverse_information)[centred.free] > 0]
     score, variance, empirical = efficient_score(equations, nuisance, tested)
     if not np.isfinite(score.sum() + variance.sum() + empirical.sum()):
         raise ValueError("The larger model has no finite slope here. Use likelihood_ratio_test.")
     remarks: tuple[str, ...] = ()
-    if larger._wants_sandwich(data):
+    if problem.data.sandwich:
         variance = empirical
     elif np.linalg.eigvalsh(variance).min() <= 0:
-        variance, remarks = (
-            empirical,
-            ("approximate: the information is not positive here; prefer likelihood_ratio_test",),
+        variance = empirical
+        remarks = (
+            "approximate: the information is not positive here; prefer likelihood_ratio_test",
         )
     at_bound = space.pinned(x) & (np.abs(tested).max(axis=1) > 1e-9)
-    by_data = bool(at_bound[-1]) and ("copula", TERM) in structure.nulls
-    doubts = [CONSTRAINED] * fit.constrained + [
-        "the data set the bound of the association"
-    ] * by_data
+    by_data = bool(at_bound[-1]) and CLAYTON in structure.nulls
+    doubts = [CONSTRAINED] * fit.has("active_constraint")
+    doubts += ["the data set the bound of the association"] * by_data
     statistic, df = quadratic_form(score, variance)
     n_bounds = int(at_bound.sum()) - by_data
     if n_bounds == 1:

@@ -7,11 +7,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from skcr._common import Array, listing
-from skcr._composition import unwrap
-from skcr.base._association import TERM
-from skcr.base._estimates import ON_BOUND, Estimates
-from skcr.inference._nesting import check_testable
+from skcr.diagnostics._codes import FIXED
+from skcr.inference._nesting import CLAYTON, testable
 from skcr.nonparametric._tests import TestResult, quadratic_form
+from skcr.results._fit import Fit
 from skcr.targets._labels import as_list, key
 
 CONSTRAINED = "a constraint is active"
@@ -33,34 +32,31 @@ def refer(
     return TestResult(float(statistic), df, pvalue, "; ".join(notes))
 
 
-def count_bounds(model: Any, rows: Any, nulls: Array) -> tuple[int, list[str]]:
+def count_bounds(fit: Fit, rows: Any, nulls: Array) -> tuple[int, list[str]]:
     """How many nulls are on a fixed bound, and doubts about those on a bound that the data set."""
-    estimates = model._estimates
+    estimates = fit.estimates
     on_bound = (nulls <= estimates.lower[rows]) | (nulls >= estimates.upper[rows])
     # Near its lowest value, Clayton's λ is limited by the rows' total risk.
-    clayton = [(estimates.parts[row], estimates.terms[row]) == ("copula", TERM) for row in rows]
+    clayton = [(estimates.parts[row], estimates.terms[row]) == CLAYTON for row in rows]
     by_data = on_bound & np.array(clayton, dtype=bool)
     doubts = ["the data set the bound of the association"] * bool(by_data.any())
-    return int((on_bound & ~by_data).sum()), doubts + [CONSTRAINED] * model._fitted.constrained
+    return int((on_bound & ~by_data).sum()), doubts + [CONSTRAINED] * fit.has("active_constraint")
 
 
-def _find_rows(model: Any, terms: Any) -> list[int]:
-    estimates: Estimates = model._estimates
+def _find_rows(fit: Fit, terms: Any) -> list[int]:
+    estimates, names = fit.estimates, fit.columns.names
     is_pair = isinstance(terms, tuple) and len(terms) == 2 and isinstance(terms[1], str)
-    parts, source = [key(part) for part in estimates.parts], model._columns.expanded()[1]
-    columns = [model._columns.names[source[j]] if j >= 0 else None for j in estimates.column]
+    parts, source = [key(part) for part in estimates.parts], fit.columns.expanded()[1]
+    columns = [names[source[j]] if j >= 0 else None for j in estimates.column]
     rows: list[int] = []
     for wanted in [terms] if is_pair and key(terms[0]) in parts else as_list(terms):
         part, name = wanted if isinstance(wanted, tuple | list) else (None, wanted)
-        if (
-            isinstance(name, int | np.integer)
-            and -model.n_features_in_ <= name < model.n_features_in_
-        ):
-            name = model._columns.names[name]
+        if isinstance(name, int | np.integer) and -len(names) <= name < len(names):
+            name = names[name]
         found = [
             row
-            for row, names in enumerate(zip(estimates.terms, columns, strict=True))
-            if name in names and (part is None or key(part) == parts[row])
+            for row, called in enumerate(zip(estimates.terms, columns, strict=True))
+            if name in called and (part is None or key(part) == parts[row])
         ]
         if not found:
             raise ValueError(
@@ -98,34 +94,32 @@ def wald_test(model: Any, terms: Any, *, null: Any = 0) -> TestResult:
     >>> wald_test(skcr.CauseSpecificCox().fit(X, y), "male").df
     2
     """
-    model = unwrap(model)[0]
-    model._times(None)
-    check_testable(model)
-    estimates, rows = model._estimates, np.array(_find_rows(model, terms))
+    fit = testable(model)[0].fit
+    estimates, rows = fit.estimates, np.array(_find_rows(fit, terms))
     nulls = np.asarray(null, dtype=np.float64)
     if nulls.shape not in ((), rows.shape) or not np.isfinite(nulls).all():
         raise ValueError(
             f"null must be one finite number, or one for each of the {len(rows)} terms."
         )
     nulls, remarks = np.broadcast_to(nulls, rows.shape), []
-    if held := {estimates.terms[row] for row in rows if not estimates.estimated[row]}:
+    if held := {estimates.terms[row] for row in rows if estimates.held[row]}:
         remarks.append(f"left out, as not estimated: {listing(sorted(held))}")
-        rows, nulls = rows[estimates.estimated[rows]], nulls[estimates.estimated[rows]]
+        rows, nulls = rows[~estimates.held[rows]], nulls[~estimates.held[rows]]
     with np.errstate(all="ignore"):
         gap, slope = estimates.distance(rows, nulls)
     if ((nulls < estimates.lower[rows]) | (nulls > estimates.upper[rows]) | np.isinf(gap)).any():
         raise ValueError("null is outside the range of a term. For independence of a pair, θ is 1.")
-    n_bounds, doubts = count_bounds(model, rows, nulls)
+    n_bounds, doubts = count_bounds(fit, rows, nulls)
     # An estimate that sits on its null, at a bound, adds nothing to the statistic.
-    resting = (gap == 0) & np.array([ON_BOUND in estimates.notes[row] for row in rows], dtype=bool)
+    resting = (gap == 0) & (estimates.status[rows] == FIXED)
     used = rows[~resting]
     if unknown := [row for row in used if np.isnan(estimates.covariance[row, row])]:
-        reason = f"{estimates.terms[unknown[0]]}: {'; '.join(estimates.notes[unknown[0]])}"
+        reason = f"{estimates.terms[unknown[0]]}: {estimates.notes(fit.diagnostics)[unknown[0]]}"
         return TestResult(np.nan, len(rows), np.nan, f"{reason}; use likelihood_ratio_test")
     if not len(rows):
         return TestResult(np.nan, 0, np.nan, remarks[0])
     statistic, df = quadratic_form(
         (gap / slope)[~resting], estimates.covariance[np.ix_(used, used)]
     )
-    doubts += ["the fit did not converge"] * (not model.converged_)
+    doubts += ["the fit did not converge"] * (not fit.converged)
     return refer(statistic, df + int(resting.sum()), n_bounds, doubts, remarks)

@@ -1,6 +1,7 @@
 """skcr's models as lifelines fitters. This needs the `lifelines` extra."""
 
 from skcr._common import require as _require
+from skcr._public import publish as _publish
 
 _require("lifelines", "lifelines")
 
@@ -40,6 +41,4 @@ __all__ = [
     "cdf_plot",
 ]
 
-# Pickles name these by their public paths, so that the files can move.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+_publish(__name__, *__all__)

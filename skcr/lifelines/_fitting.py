@@ -10,12 +10,13 @@ from autograd import hessian, value_and_grad
 from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 
 from skcr._common import Array, warn
+from skcr.diagnostics._codes import FAILURES
 from skcr.distributions._quadrature import REACH, crossing
 from skcr.estimators._gompertz_cif import GompertzCIF
-from skcr.fitting._covariance import curvature
-from skcr.fitting._newton import Evaluation, Solution, Space, minimise
 from skcr.lifelines._formulas import NO_BOUND
 from skcr.lifelines._inputs import INSTANT
+from skcr.solver._curvature import curvature
+from skcr.solver._newton import Evaluation, Solution, Space, minimise
 from skcr.targets._build import make_target
 
 # The ranges of the terms that have one.
@@ -72,12 +73,15 @@ def finish(
     everything = np.ones(len(unit), dtype=bool)
     space = replace(Space.of(everything, everything, 0.0, 0.0), lower=ranges[0], upper=ranges[1])
     with np.errstate(all="ignore"):
-        climbs = [minimise(objective, x / unit, space, tol=1e-8, max_iter=200) for x in starts]
-    best: Solution = min(climbs, key=lambda solution: solution.value)
+        minima = [minimise(objective, x / unit, space, tol=1e-8, max_iter=200) for x in starts]
+    best: Solution = min(minima, key=lambda solution: solution.value)
     if not np.isfinite(best.value):
-        raise ConvergenceError(f"The fit failed: {best.failure}. Use a simpler fitter.")
+        raise ConvergenceError(f"The fit failed: {FAILURES[best.failure]}. Use a simpler fitter.")
     if best.failure:
-        warn(f"The fit did not converge: {best.failure}. Use a simpler fitter.", ConvergenceWarning)
+        warn(
+            f"The fit did not converge: {FAILURES[best.failure]}. Use a simpler fitter.",
+            ConvergenceWarning,
+        )
     found = curvature(best, space, total_weight)
     drift = np.abs(found.flat).max(axis=1, initial=0.0) > 1e-3 * np.maximum(1.0, np.abs(best.x))
     covariance = found.inverse * np.outer(unit, unit)

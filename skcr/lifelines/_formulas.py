@@ -1,7 +1,6 @@
 """The margins in their published parameters, for autograd.
 
-lifelines reports what it fits, while the core fits other coordinates. So these few lines restate
-the baselines. They are built from the core's functions, whose derivatives autograd is given here.
+The formulas are the core's own. autograd is given the derivatives of the functions that they use.
 """
 
 from collections.abc import Callable
@@ -14,9 +13,9 @@ from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.numpy.numpy_vjps import unbroadcast_f
 from autograd.tracer import getval
 
+from skcr.distributions._baselines import BASELINES
 from skcr.distributions._jet import Primitive, Value, exp, log
-from skcr.distributions._margin import Rates, log_time, odds_rate
-from skcr.distributions._special import capped_exp, damped_exp, log_growth
+from skcr.distributions._margin import Margin, Rates, log_time
 from skcr.targets._vectors import as_durations
 
 NO_BOUND = 1e25
@@ -45,41 +44,14 @@ def _derivative(function: Primitive, by: tuple[int, ...]) -> Callable[..., Any]:
 
 Primitive.foreign[ArrayBox] = lambda function, *arguments: _derivative(function, ())(*arguments)
 
-# Each takes log t and the terms, and gives log H, log h and the link's c.
-Formula = Callable[..., tuple[Value, Value, Value]]
 
-
-def gompertz(log_t: Any, log_kappa: Value, rho: Value) -> tuple[Value, Value, Value]:
-    return log_kappa + log_growth(rho, log_t), log_kappa + rho * capped_exp(log_t), 0.0
-
-
-def gompertz3(log_t: Any, log_kappa: Value, rho: Value, eta: Value) -> tuple[Value, Value, Value]:
-    log_g, log_h, _ = gompertz(log_t, 0.0, rho)
-    level, bend = log_kappa - eta, -eta * rho
-    return level + log_growth(bend, log_g), level + log_h + bend * capped_exp(log_g), 0.0
-
-
-def gompertz4(
-    log_t: Any, log_kappa: Value, rho: Value, alpha: Value, log_theta: Value
-) -> tuple[Value, Value, Value]:
-    log_cumulative, log_h, _ = gompertz(log_t, log_kappa, rho)
-    inner = damped_exp(1.0, log_cumulative - log_theta)
-    log_cumulative = 2.0 * log_theta + log_growth(alpha, log(inner + 1e-150))
-    return log_cumulative, log_theta + log_h + (alpha - 1.0) * inner, 0.0
-
-
-def weibull(
-    log_t: Any, log_scale: Value, shape: Value, link: Value, linear: Value = 0.0
-) -> tuple[Value, Value, Value]:
-    level = linear - shape * log_scale
-    return level + shape * log_t, level + log(shape) + (shape - 1.0) * log_t, link
-
-
-def rates_at(formula: Formula, log_t: Any, *terms: Value) -> Rates:
+def rates_at(settings: dict[str, str], log_t: Any, *terms: Value) -> Rates:
+    """The margin of the core's `settings`. The `terms` end with c, if that is estimated."""
+    *own, c = terms if "link" in settings else (*terms, 0.0)
+    baseline = BASELINES[settings["baseline"]]
     with np.errstate(all="ignore"):
-        log_cumulative, log_hazard, c = formula(log_t, *terms)
-        cumulative = odds_rate(c, log_cumulative)
-        return Rates(cumulative, log_hazard - c * cumulative)
+        log_factor, *constants = baseline.from_terms(*own)
+        return Margin(baseline, tuple(constants), c, log_factor).rates(log_t)
 
 
 def _days(times: Any) -> Any:

@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +15,9 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from skcr._common import Array, listing, refuse_rows
-from skcr.base._storage import record
-from skcr.base._tables import check_finite, declared_levels, numbers
+from skcr._public import record
+from skcr.data._frames import to_pandas
+from skcr.data._tables import check_finite, declared_levels, numbers
 
 _QUOTED = r"`([^`]*)`"
 _DECIMAL_COMMA = r"\s*[-+]?\d+,\d+\s*"
@@ -25,10 +25,10 @@ _DECIMAL_COMMA = r"\s*[-+]?\d+,\d+\s*"
 
 def as_frame(df: Any) -> pd.DataFrame:
     """A frame, from a frame or from one subject's row."""
-    if isinstance(df, pd.Series):
+    if isinstance(df := to_pandas(df), pd.Series):
         return df.to_frame().T.infer_objects()
     if not isinstance(df, pd.DataFrame):
-        raise ValueError(f"df must be a pandas DataFrame; got {type(df).__name__}. Convert it.")
+        raise ValueError(f"df must be a data frame; got {type(df).__name__}. Convert it.")
     return df
 
 
@@ -103,7 +103,6 @@ def _expand(specification: Any, df: pd.DataFrame, **keywords: Any) -> Any:
 
 
 @record("formula")
-@dataclass
 class Covariates:
     """The columns for an estimator: those of `formula`, or else `columns`; and the strata.
 

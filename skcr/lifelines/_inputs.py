@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from skcr._common import Array, check_lengths, refuse_rows
-from skcr.base._parametric import warn_of_moved_events
+from skcr.diagnostics._codes import raise_warnings
 from skcr.distributions._baselines import BASELINES
+from skcr.estimators._parametric import events_at_zero
 from skcr.targets._build import as_indicator, check_order
 from skcr.targets._vectors import as_durations, as_times, as_weights
 
@@ -58,7 +59,7 @@ def read_rows(given: dict[str, Any], baseline: str, left_censored: bool) -> dict
     moved, start = exact & (time == 0), INSTANT
     if moved.any() and time.any() and not BASELINES[baseline].regular_at_zero:
         start = time[time > 0].min() / 2
-        warn_of_moved_events(int(moved.sum()), start)
+        raise_warnings(events_at_zero(int(moved.sum()), start))
     for name in {"durations", "lower_bound", "upper_bound"} & set(rows):
         rows[name] = np.where(time == 0, np.where(moved, start, INSTANT), rows[name])
     return rows

@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.exceptions import NotFittedError
 
 from skcr._common import Array, check_choice, check_number, listing
-from skcr.base._storage import Stored
+from skcr.estimators._base import fit_of, supports_of
 from skcr.estimators._clayton import ClaytonJointCR
 from skcr.estimators._cox import CauseSpecificCox
 from skcr.estimators._fine_gray import FineGray
@@ -17,8 +17,9 @@ from skcr.estimators._shen_thall import ShenThallMultistate
 from skcr.lifelines._frames import Covariates, as_frame, check_columns
 from skcr.metrics._scorers import make_scorer
 from skcr.plotting._parameters import ForestDisplay
+from skcr.results._storage import Stored
 from skcr.targets._build import make_multistate_target, make_multivariate_target, make_target
-from skcr.targets._labels import as_list, find
+from skcr.targets._labels import as_list
 
 _SCORERS = {"log_likelihood": "log_likelihood", "concordance_index": "concordance"}
 
@@ -70,10 +71,8 @@ class _Fitter(Stored):
         extra = {"sample_weight": weights_col, "cluster": cluster_col}
         extra = {name: column for name, column in extra.items() if column is not None}
         check_columns(df, list(extra.values()))
-        y, taken = (
-            self._target(df, columns, options),
-            [c for names in columns.values() for c in as_list(names)],
-        )
+        y = self._target(df, columns, options)
+        taken = [name for names in columns.values() for name in as_list(names)]
         covariates = Covariates.of(df, formula, [*taken, *extra.values()], strata)
         self.estimator_ = estimator.fit(
             covariates(df), y, **{name: df[c] for name, c in extra.items()}
@@ -96,15 +95,10 @@ class _Fitter(Stored):
         names |= {side: f"coef {side} {level}" for side in ("lower", "upper")}
         names |= {f"ratio_{side}": f"exp(coef) {side} {level}" for side in ("lower", "upper")}
         out = table[list(names)].rename(columns=names).rename_axis(["param", "covariate"])
+        p, null = table["p"].array, fit_of(self._model).fit.estimates.null
         with np.errstate(divide="ignore"):
-            tests = {
-                "z": table["z"].array,
-                "p": table["p"].array,
-                "-log2(p)": -np.log2(table["p"].array),
-            }
-        return out.assign(
-            **{"cmp to": self._model._estimates.null}, **tests, note=table["note"].array
-        )
+            tests = {"cmp to": null, "z": table["z"].array, "p": p, "-log2(p)": -np.log2(p)}
+        return out.assign(**tests, note=table["note"].array)
 
     @property
     def params_(self) -> pd.Series:
@@ -151,23 +145,16 @@ class _Fitter(Stored):
         heading = {
             f"{name} col": listing(as_list(column)) for name, column in self._columns.items()
         }
-        heading |= {
-            "model": " ".join(repr(self._model).split()),
-            "number of observations": str(self._n_rows),
-        }
+        heading["model"] = " ".join(repr(self._model).split())
+        heading["number of observations"] = str(self._n_rows)
         heading |= {"log-likelihood": f"{self.log_likelihood_:.{decimals}f}"}
         heading |= {"AIC": f"{self.AIC_:.{decimals}f}"} if hasattr(self, "AIC_") else {}
         heading |= more
         width, smallest = max(map(len, heading)), 0.5 * 10.0**-decimals
         formats = {"p": lambda p: f"<{smallest:g}" if p < smallest else f"{p:.{decimals}f}"}
         text = table.to_string(float_format=f"{{:.{decimals}f}}".format, formatters=formats)
-        print(
-            repr(self),
-            *(f"{name:>{width}} = {value}" for name, value in heading.items()),
-            "---",
-            text,
-            sep="\n",
-        )
+        lines = [f"{name:>{width}} = {value}" for name, value in heading.items()]
+        print(repr(self), *lines, "---", text, sep="\n")
 
     def plot(self, hazard_ratios: bool = False, ax: Any = None) -> Any:
         """A forest plot of the coefficients, or of their exponentials. Returns the axes."""
@@ -190,7 +177,7 @@ class _Fitter(Stored):
     def _curves(
         self, method: str, df: Any, times: Any, position: int | None = None
     ) -> pd.DataFrame:
-        df, times = as_frame(df), self._model._times(times)
+        df, times = as_frame(df), fit_of(self._model).times(times)
         values = getattr(self._model, method)(self._covariates(df), times)
         values = values if position is None else values[:, position]
         return pd.DataFrame(
@@ -242,8 +229,7 @@ class _RisksFitter(_Fitter):
         self, df: Any, times: Any = None, cause: Any = None
     ) -> pd.DataFrame:
         """The risk of `cause`, by default the estimator's: times down the rows, subjects across."""
-        model = self._model
-        position = model._cause_position() if cause is None else find(cause, model.causes_, "cause")
+        position = fit_of(self._model).position(cause)
         return self._curves("predict_cumulative_incidence", df, times, position + 1)
 
     def predict_survival_function(self, df: Any, times: Any = None) -> pd.DataFrame:
@@ -293,11 +279,6 @@ class FineGrayFitter(_RisksFitter):
     _estimator = FineGray
 
 
-def _refuse_entry(fitter: _Fitter, entry_col: Any) -> None:
-    if entry_col is not None:
-        raise ValueError(f"{type(fitter).__name__} cannot take delayed entry. Leave entry_col out.")
-
-
 class ShenThallMultistateFitter(_RisksFitter):
     """`ShenThallMultistate` on a frame. It takes the arguments of `GompertzCIFFitter`."""
 
@@ -322,13 +303,9 @@ class ShenThallMultistateFitter(_RisksFitter):
 
         `death_col` is 1 for a death, and `death_time_col` the time of death or last contact.
         """
-        _refuse_entry(self, entry_col)
-        columns = {
-            "time": duration_col,
-            "event": event_col,
-            "death": death_col,
-            "death_time": death_time_col,
-        }
+        supports_of(self._estimator).check(self, entry=entry_col is not None)
+        columns = {"time": duration_col, "event": event_col}
+        columns |= {"death": death_col, "death_time": death_time_col}
         return self._fit(
             df, columns, {"censored": censored}, formula, weights_col, cluster_col, robust
         )
@@ -360,7 +337,7 @@ class PlackettDaleFitter(_Fitter):
 
         The outcomes are called `names`, by default after the duration columns.
         """
-        _refuse_entry(self, entry_col)
+        supports_of(self._estimator).check(self, entry=entry_col is not None)
         columns = {"time": as_list(duration_col), "event": as_list(event_col)}
         return self._fit(df, columns, {"names": names}, formula, weights_col, cluster_col, robust)
 
@@ -368,9 +345,7 @@ class PlackettDaleFitter(_Fitter):
         self, df: Any, times: Any = None, outcome: Any = None
     ) -> pd.DataFrame:
         """The survival of `outcome`, by default the estimator's: times down, subjects across."""
-        position = self._model._outcome(
-            self._model.outcome if outcome is None else outcome, "outcome"
-        )
+        position = fit_of(self._model).position(outcome)
         return self._curves("predict_survival_function", df, times, position)
 
     def predict_cumulative_incidence(self, df: Any, times: Any = None, cause: Any = None) -> Any:

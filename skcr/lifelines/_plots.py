@@ -15,10 +15,8 @@ def cdf_plot(model: Any, timeline: Any = None, ax: Any = None, **plot_kwargs: An
     lifelines' own. Returns the axes.
     """
     ax = require("matplotlib.pyplot", "plot").gca() if ax is None else ax
-    timeline, kind = (
-        model.timeline if timeline is None else timeline,
-        CensoringType.str_censoring_type(model),
-    )
+    timeline = model.timeline if timeline is None else timeline
+    kind = CensoringType.str_censoring_type(model)
     times = (
         (model.lower_bound, model.upper_bound)
         if kind == "interval"
@@ -30,12 +28,8 @@ def cdf_plot(model: Any, timeline: Any = None, ax: Any = None, **plot_kwargs: An
         *times, label="empirical CDF", timeline=timeline, weights=model.weights, entry=entry
     )
     # Under interval censoring the estimate has a lower and an upper column.
-    ax.step(
-        empirical.timeline,
-        empirical.cumulative_density_.mean(axis=1),
-        where="post",
-        label="empirical CDF",
-    )
+    observed = empirical.cumulative_density_.mean(axis=1)
+    ax.step(empirical.timeline, observed, where="post", label="empirical CDF")
     ax.plot(timeline, model.cumulative_density_at_times(timeline), label=model.label, **plot_kwargs)
     ax.legend()
     return ax

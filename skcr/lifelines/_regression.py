@@ -12,8 +12,7 @@ from lifelines.fitters import ParametricRegressionFitter
 from lifelines.utils import CensoringType, DataframeSlicer
 
 from skcr._common import Array, listing
-from skcr.base._design import Columns
-from skcr.base._storage import Stored
+from skcr.data._columns import Columns
 from skcr.distributions._margin import Rates
 from skcr.distributions._quadrature import mean_life
 from skcr.lifelines import _formulas
@@ -27,6 +26,7 @@ from skcr.lifelines._frames import (
     formula_levels,
 )
 from skcr.lifelines._inputs import COLUMNS, checked, read_rows
+from skcr.results._storage import Stored
 from skcr.targets._vectors import as_row_times, as_times
 
 
@@ -37,7 +37,6 @@ def _in_days(keywords: dict[str, Any]) -> dict[str, Any]:
 class _Regression(Stored, ParametricRegressionFitter):
     """A block of coefficients for each term. lifelines needs the blocks in alphabetical order."""
 
-    _formula: ClassVar[Any]
     _settings: ClassVar[dict[str, str]]
     # From each block to the core's term for its intercept; and the block that has the covariates.
     _blocks: ClassVar[dict[str, str]]
@@ -65,7 +64,7 @@ class _Regression(Stored, ParametricRegressionFitter):
 
     def _rates(self, params: Any, T: Any, Xs: Any) -> Rates:
         return _formulas.rates_at(
-            type(self)._formula, _formulas.logs_of(T), *self._row_terms(params, Xs)
+            self._settings, _formulas.logs_of(T), *self._row_terms(params, Xs)
         )
 
     def _cumulative_hazard(self, params: Any, T: Any, Xs: Any) -> Any:
@@ -181,17 +180,8 @@ class _Regression(Stored, ParametricRegressionFitter):
         if fit_options or (self.l1_ratio > 0 and np.any(self.penalizer)):
             # SciPy's options and lifelines' lasso belong to lifelines' own optimiser.
             self._covariance = None
-            return super()._fit_model(
-                likelihood,
-                Ts,
-                Xs,
-                E,
-                weights,
-                entries,
-                fit_options,
-                show_progress,
-                user_supplied_initial_point,
-            )
+            rest = fit_options, show_progress, user_supplied_initial_point
+            return super()._fit_model(likelihood, Ts, Xs, E, weights, entries, *rest)
         starts, unflatten = self._prepare_initial_points(
             user_supplied_initial_point, Ts, E, entries, weights, Xs
         )
@@ -205,13 +195,9 @@ class _Regression(Stored, ParametricRegressionFitter):
         self._neg_likelihood_with_penalty_function = partial(
             self._neg_likelihood, penalty=self._add_penalty
         )
-        names, endless = Xs.columns.get_level_values(0), (-np.inf, np.inf)
-        ranges = np.array(
-            [
-                endless if self._on_log_scale(n) else RANGES.get(self._blocks[n], endless)
-                for n in names
-            ]
-        )
+        names, unbounded = Xs.columns.get_level_values(0), (-np.inf, np.inf)
+        terms = [None if self._on_log_scale(name) else self._blocks[name] for name in names]
+        ranges = np.array([RANGES.get(str(term), unbounded) for term in terms])
         ranges[np.flatnonzero(names == self._scale)[self._held]] = 0.0
         data = Ts, E, weights, entries, DataframeSlicer(Xs)
         x, log_likelihood, self._covariance = finish(
@@ -286,7 +272,7 @@ class _Regression(Stored, ParametricRegressionFitter):
 
         def cumulative(rows: Array, log_t: Array) -> Array:
             own = [term[rows] for term in terms]
-            return _formulas.rates_at(type(self)._formula, log_t, *own).cumulative
+            return _formulas.rates_at(self._settings, log_t, *own).cumulative
 
         so_far = cumulative(np.arange(len(df)), log_start)
         return lambda rows, log_t: (
@@ -335,7 +321,7 @@ class GompertzRegressionFitter(_Regression):
     0.06
     """
 
-    _formula, _settings, _scale = _formulas.gompertz, {"baseline": "gompertz"}, "log_kappa_"
+    _settings, _scale = {"baseline": "gompertz"}, "log_kappa_"
     _blocks: ClassVar = {"log_kappa_": "(log_kappa)", "rho_": "(rho)"}
 
     def _row_terms(self, params: Any, Xs: Any) -> list[Any]:
@@ -351,11 +337,7 @@ class OddsRateRegressionFitter(_Regression):
     one of those is given covariates, it is on the log scale. A single formula is that of the scale.
     """
 
-    _formula, _settings, _scale = (
-        _formulas.weibull,
-        {"baseline": "weibull", "link": "estimate"},
-        "scale_",
-    )
+    _settings, _scale = {"baseline": "weibull", "link": "estimate"}, "scale_"
     _blocks: ClassVar = {"scale_": "(log_scale)", "shape_": "(shape)", "link_": "(link)"}
 
     def _row_terms(self, params: Any, Xs: Any) -> list[Any]:
@@ -363,9 +345,6 @@ class OddsRateRegressionFitter(_Regression):
         log_scale, linear = (
             anp.dot(design * mask, params["scale_"]) for mask in (constant, ~constant)
         )
-        return [
-            log_scale,
-            self._block(params, Xs, "shape_"),
-            self._block(params, Xs, "link_"),
-            linear,
-        ]
+        shape, link = (self._block(params, Xs, name) for name in ("shape_", "link_"))
+        # (t / λ)^φ · exp(xβ) has the scale λ · exp(−xβ / φ).
+        return [log_scale - linear / shape, shape, link]

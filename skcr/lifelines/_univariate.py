@@ -9,17 +9,17 @@ from lifelines.fitters import ParametricUnivariateFitter
 from lifelines.utils import CensoringType
 
 from skcr._common import Array
-from skcr.base._storage import Stored
 from skcr.distributions._margin import Rates
+from skcr.estimators._base import fit_of
 from skcr.lifelines import _formulas
 from skcr.lifelines._fitting import RANGES, core_fit, finish, survival_levels, time_at
 from skcr.lifelines._inputs import COLUMNS, checked, read_rows
+from skcr.results._storage import Stored
 
 
 class _Univariate(Stored, ParametricUnivariateFitter):
     """Its parameters are the core's terms, in their order: `(rho)` is `rho_`."""
 
-    _formula: ClassVar[Any]
     _settings: ClassVar[dict[str, str]]
     _fitted_parameter_names: ClassVar[list[str]]
     # Spares lifelines' check that the hazard is positive, which rounding fails at time 0.
@@ -42,7 +42,7 @@ class _Univariate(Stored, ParametricUnivariateFitter):
 
     def _rates(self, params: Any, log_t: Any) -> Rates:
         terms = (params[position] for position in range(len(self._fitted_parameter_names)))
-        return _formulas.rates_at(type(self)._formula, log_t, *terms)
+        return _formulas.rates_at(self._settings, log_t, *terms)
 
     def _cumulative_hazard(self, params: Any, times: Any) -> Any:
         return self._rates(params, _formulas.logs_of(times)).cumulative
@@ -66,9 +66,9 @@ class _Univariate(Stored, ParametricUnivariateFitter):
         return anp.log(-anp.expm1(-self._cumulative_hazard(params, times)))
 
     def _create_initial_point(self, Ts: Any, E: Any, entry: Any, weights: Any) -> Array:
-        self._core = core_fit(self._settings, None, Ts, E, entry, weights)
-        self._compare_to_values = self._core._estimates.null
-        return self._core._estimates.value
+        self._core = fit_of(core_fit(self._settings, None, Ts, E, entry, weights)).fit
+        self._compare_to_values = self._core.estimates.null
+        return self._core.estimates.value
 
     def _fit_model(
         self,
@@ -80,7 +80,7 @@ class _Univariate(Stored, ParametricUnivariateFitter):
         show_progress: bool = True,
     ) -> tuple[Array, float, Array]:
         core, terms = self.__dict__.pop("_core"), self._terms()
-        start, self._reference = core._estimates.value, core.horizon_
+        start, self._reference = core.estimates.value, core.median_time
         ranges = np.array([RANGES.get(term, (-np.inf, np.inf)) for term in terms]).T
         starts = [start, np.asarray(self._initial_values, dtype=np.float64)]
         if fit_options:
@@ -91,7 +91,7 @@ class _Univariate(Stored, ParametricUnivariateFitter):
         loss = getattr(self, f"_negative_log_likelihood_{kind}_censoring")
         starts = starts[:1] if np.array_equal(starts[0], starts[1]) else starts
         if kind == "right" and len(starts) == 1:
-            found = start, core.log_likelihood_, core._estimates.covariance
+            found = start, core.statistics["log_likelihood"], core.estimates.covariance
         else:
             unit = np.where(np.array(terms) == "(rho)", 1.0 / self._reference, 1.0)
             found = finish(
@@ -148,7 +148,7 @@ class GompertzFitter(_Univariate):
     inf
     """
 
-    _formula, _settings = _formulas.gompertz, {"baseline": "gompertz"}
+    _settings: ClassVar = {"baseline": "gompertz"}
     _fitted_parameter_names: ClassVar = ["log_kappa_", "rho_"]
 
 
@@ -159,7 +159,7 @@ class Gompertz3Fitter(_Univariate):
     curves, so their intervals may be too narrow.
     """
 
-    _formula, _settings = _formulas.gompertz3, {"baseline": "gompertz3"}
+    _settings: ClassVar = {"baseline": "gompertz3"}
     _fitted_parameter_names: ClassVar = ["log_kappa_", "rho_", "eta_"]
 
 
@@ -171,7 +171,7 @@ class Gompertz4Fitter(_Univariate):
     the others may be too narrow.
     """
 
-    _formula, _settings = _formulas.gompertz4, {"baseline": "gompertz4"}
+    _settings: ClassVar = {"baseline": "gompertz4"}
     _fitted_parameter_names: ClassVar = ["log_kappa_", "rho_", "alpha_", "log_theta_"]
 
 
@@ -181,5 +181,5 @@ class OddsRateFitter(_Univariate):
     Its parameters are ``log_scale_``, ``shape_`` and ``link_``.
     """
 
-    _formula, _settings = _formulas.weibull, {"baseline": "weibull", "link": "estimate"}
+    _settings: ClassVar = {"baseline": "weibull", "link": "estimate"}
     _fitted_parameter_names: ClassVar = ["log_scale_", "shape_", "link_"]

@@ -73,8 +73,10 @@ def concordance(scored: Scored) -> float:
             "Concordance is not defined under delayed entry. Use cumulative_dynamic_auc or "
             "brier_score."
         )
-    order = sort_order(events.clock.exit)[0]
-    exit, is_case, of_event = events.clock.exit[order], scored.cases[order], weights.of_event[order]
+    order = np.argsort(events.ranked.exit)
+    exit = events.ranked.exit[order]
+    is_case = scored.cases[order]
+    of_event = weights.of_event[order]
     by_risk, rises = sort_order(scored.risk[order, 0])
     rank = np.empty(len(order), dtype=np.int32)
     rank[by_risk] = np.cumsum(rises) - 1

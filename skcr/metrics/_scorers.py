@@ -7,42 +7,78 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skcr._common import Array, check_choice
-from skcr._composition import unwrap
+from skcr._common import Array, check_choice, listing, warn
+from skcr.data._columns import Rows
+from skcr.exceptions import DataWarning
+from skcr.metrics._brier import brier_terms, time_average
 from skcr.metrics._inputs import Scored
 from skcr.metrics._ranking import auc, concordance
+from skcr.nonparametric._censoring import CensoringWeights
+from skcr.results._composition import competing_risks, unwrap
+from skcr.results._model import Fitted
+from skcr.targets._labels import find, positions
+from skcr.targets._read import weighted_rows
 from skcr.targets._vectors import as_times, as_weights
 
 _NAMES = ("integrated_brier", "auc", "concordance", "log_likelihood")
 
 
-def competing_risks(model: Any, X: Any) -> tuple[Any, Any]:
-    """As `unwrap`, for what needs cumulative incidence."""
-    estimator, X = unwrap(model, X)
-    if not hasattr(estimator, "_scored"):
-        estimator.predict_cumulative_incidence(X)
-    estimator._times(None)
-    return estimator, X
+@dataclass(frozen=True)
+class Scoring:
+    """A fitted model beside the rows that it is scored on, and their censoring weights."""
 
+    model: Fitted
+    rows: Rows
+    weights: CensoringWeights
 
-def scored_by_cause(
-    estimator: Any, rows: Any, weights: Any, times: Array, causes: list[Any]
-) -> list[Scored]:
-    """A model's predictions for each of `causes`, matched by label."""
-    risk = np.concatenate([block for _, block in estimator._risks_of(rows, times, causes)])
-    return [
-        Scored(weights, weights.events.cases(c), risk[:, k], times) for k, c in enumerate(causes)
-    ]
+    @classmethod
+    def of(cls, model: Any, X: Any, y: Any, sample_weight: Any) -> "Scoring":
+        """Of the rows that have weight."""
+        inner, X = competing_risks(model, X)
+        given = inner.target(y, sample_weight)
+        rows, events = inner.rows(X, len(given)), weighted_rows(given)
+        rows = rows if len(events) == len(given) else rows.take(given.weight > 0)
+        return cls(inner, rows, CensoringWeights(events))
+
+    def times(self) -> Array:
+        """The times of `score`."""
+        return self.weights.grid(
+            None if self.model.estimator.horizon is None else self.model.horizon
+        )
+
+    def causes(self, cause: Any) -> list[Any]:
+        """`cause`, or else every cause that the model or the scored rows have."""
+        own, labels = self.model.fit.labels, self.weights.events.labels
+        unseen = labels[positions(labels, own) < 0]
+        if len(unseen) == len(labels) > 1:
+            warn(
+                f"The model has none of the causes of y ({listing(unseen)}), and gives them risk "
+                f"zero. Its own are {listing(own)}: label both targets alike.",
+                DataWarning,
+            )
+        known = [*own, *unseen]
+        return known if cause is None else [known[find(cause, known, "cause")]]
+
+    def by_cause(self, times: Array, causes: list[Any]) -> list[Scored]:
+        """The predictions for each of `causes`, matched by label."""
+        risk = np.concatenate([own for _, own in self.model.risks_of(self.rows, times, causes)])
+        cases = map(self.weights.events.cases, causes)
+        return [Scored(self.weights, own, risk[:, k], times) for k, own in enumerate(cases)]
+
+    def integrated_brier(self, times: Array, cause: Any) -> float:
+        causes = self.causes(cause)
+        cases = np.array([self.weights.events.cases(each) for each in causes])
+        sums = np.zeros((len(causes), len(times)))
+        for block, risk in self.model.risks_of(self.rows, times, causes):
+            sums += brier_terms(self.weights, times, cases, risk, block.start)
+        return float(time_average(sums, times).mean())
 
 
 def concordances(scored: Scored) -> Array:
     """At each time, of the risks by that time."""
-    return np.array(
-        [
-            concordance(replace(scored, risk=scored.risk[:, [j]], times=scored.times[[j]]))
-            for j in range(len(scored.times))
-        ]
-    )
+    columns = [[j] for j in range(len(scored.times))]
+    at_one_time = (replace(scored, risk=scored.risk[:, j], times=scored.times[j]) for j in columns)
+    return np.array([concordance(each) for each in at_one_time])
 
 
 def mean_log_likelihood(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
@@ -68,22 +104,16 @@ class Scorer:
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         if self.name == "log_likelihood":
             return mean_log_likelihood(estimator, X, y, sample_weight)
-        model, X = competing_risks(estimator, X)
-        rows, weights = model._scored(X, y, sample_weight)
-        cause = model.cause if self.cause is None else self.cause
+        scoring = Scoring.of(estimator, X, y, sample_weight)
+        cause = scoring.model.estimator.cause if self.cause is None else self.cause
         if self.times is None:
-            times = model._score_times(weights)[None if self.name == "integrated_brier" else -1 :]
+            times = scoring.times()[None if self.name == "integrated_brier" else -1 :]
         else:
-            weights.check(times := np.array(self.times))
+            scoring.weights.check(times := np.array(self.times))
         if self.name == "integrated_brier":
-            return -model._integrated_brier(rows, weights, times, cause)
-        causes, metric = (
-            model._scored_causes(weights.events, cause),
-            auc if self.name == "auc" else concordances,
-        )
-        values = np.array(
-            [metric(each) for each in scored_by_cause(model, rows, weights, times, causes)]
-        )
+            return -scoring.integrated_brier(times, cause)
+        metric = auc if self.name == "auc" else concordances
+        values = np.array([metric(each) for each in scoring.by_cause(times, scoring.causes(cause))])
         if np.isnan(values).all():
             raise ValueError(
                 "The scored rows have no case by that time. Use later times or fewer folds."

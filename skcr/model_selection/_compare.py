@@ -10,16 +10,16 @@ import numpy as np
 from sklearn.base import clone
 
 from skcr._common import Array, check_lengths, generator
-from skcr._composition import fit_copy, template
 from skcr._parallel import describe, draw_seeds, run, seed_unset, take
 from skcr.estimators._aalen_johansen import AalenJohansen
 from skcr.metrics._brier import accuracy, brier, null_brier
 from skcr.metrics._inputs import Scored
 from skcr.metrics._ranking import auc, concordance
-from skcr.metrics._scorers import competing_risks, scored_by_cause
+from skcr.metrics._scorers import Scoring
 from skcr.model_selection._comparison import REFERENCE, Comparison, FoldResult
 from skcr.model_selection._split import make_folds
 from skcr.nonparametric._censoring import CensoringWeights
+from skcr.results._composition import fit_copy, template
 from skcr.targets._read import read_events, require_events, weighted_rows
 from skcr.targets._vectors import as_times, thin
 
@@ -37,13 +37,12 @@ def _evaluate(data: _Data, task: tuple[str, Any, Array, Array]) -> FoldResult:
     name, model, train, test = task
     X, started = None if name == REFERENCE else data.X, time.perf_counter()
     try:
-        fitted = fit_copy(
+        refitted = fit_copy(
             model, take(X, train), take(data.y, train), sample_weight=take(data.weight, train)
         )
         seconds = time.perf_counter() - started
-        estimator, seen = competing_risks(fitted, take(X, test))
-        rows, weights = estimator._scored(seen, take(data.y, test), take(data.weight, test))
-        by_cause = scored_by_cause(estimator, rows, weights, data.times, data.causes)
+        scoring = Scoring.of(refitted, take(X, test), take(data.y, test), take(data.weight, test))
+        weights, by_cause = scoring.weights, scoring.by_cause(data.times, data.causes)
     except Exception as error:  # Whatever a user's model raises is reported in the summary.
         return FoldResult({}, np.nan, describe(error))
     late = weights.events.delayed
@@ -53,7 +52,7 @@ def _evaluate(data: _Data, task: tuple[str, Any, Array, Array]) -> FoldResult:
     ]
     last = [Scored(weights, each.cases, each.risk[:, -1:], data.times[-1:]) for each in by_cause]
     scores["concordance"] = [np.array([np.nan if late else concordance(each)]) for each in last]
-    doubt = "" if estimator.converged_ else "did not converge, and was scored as it stood"
+    doubt = "" if scoring.model.fit.converged else "did not converge, and was scored as it stood"
     return FoldResult(
         {metric: np.array(values) for metric, values in scores.items()}, seconds, doubt
     )

@@ -70,16 +70,11 @@ class Comparison:
                 values = self._by_fold(model, metric)
                 table[metric], table[f"{metric}_sd"] = values.mean().array, values.std().array
             errors = [f"fold {k}: {fold.error}" for k, fold in enumerate(folds) if fold.error]
-            tables[model] = (
-                pd.DataFrame(table, index=pd.Index(self._causes))
-                .astype(float)
-                .assign(
-                    fit_time=pd.Series([fold.seconds for fold in folds]).mean(),
-                    failed_folds=sum(not fold.scores for fold in folds),
-                    error=errors[0] + f" (and {len(errors) - 1} more)" * (len(errors) > 1)
-                    if errors
-                    else "",
-                )
+            own = tables[model] = pd.DataFrame(table, index=pd.Index(self._causes), dtype=float)
+            own["fit_time"] = pd.Series([fold.seconds for fold in folds]).mean()
+            own["failed_folds"] = sum(not fold.scores for fold in folds)
+            own["error"] = "".join(errors[:1]) + f" (and {len(errors) - 1} more)" * (
+                len(errors) > 1
             )
         return pd.concat(tables, names=["model", "cause"])
 

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from skcr._common import Array, check_result_size
-from skcr._composition import fit_copy, template
 from skcr._parallel import run, take
-from skcr.metrics._scorers import competing_risks
 from skcr.model_selection._split import make_folds
+from skcr.results._composition import competing_risks, fit_copy, template
 from skcr.targets._labels import positions
 from skcr.targets._read import fix_causes, read_events
 from skcr.targets._vectors import as_times
@@ -19,11 +18,11 @@ def _predict_fold(
     model: Any, X: Any, y: Any, weight: Any, times: Array, causes: Array, fold: tuple[Array, Array]
 ) -> Array:
     train, test = fold
-    fitted = fit_copy(model, take(X, train), take(y, train), sample_weight=take(weight, train))
-    estimator, rows = competing_risks(fitted, take(X, test))
-    own = estimator.predict_cumulative_incidence(rows, times)
+    refitted = fit_copy(model, take(X, train), take(y, train), sample_weight=take(weight, train))
+    inner, rows = competing_risks(refitted, take(X, test))
+    own = inner.probabilities(rows, times)
     out = np.zeros((len(own), len(causes) + 1, len(times)))
-    out[:, np.append(0, positions(estimator.causes_, causes) + 1)] = own
+    out[:, np.append(0, positions(inner.fit.labels, causes) + 1)] = own
     return out
 
 

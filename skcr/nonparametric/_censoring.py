@@ -39,7 +39,7 @@ class CensoringWeights:
             self._shares = divide(1.0 / events.weight.sum(), self.train.uncensored())
             self._usable = self._shares > 0
             at_event = self._shares[np.searchsorted(self.train.times, table.times * (1 - TIE))]
-        self.of_event = events.weight * events.observed * at_event[events.clock.exit]
+        self.of_event = events.weight * events.observed * at_event[events.ranked.exit]
 
     def _steps(self, times: Array) -> Array:
         return steps_by((self.train or self.table).times, times)
@@ -79,7 +79,7 @@ class CensoringWeights:
 
         Each has the shape (rows, times), and is 0 for the rows that are not in that state.
         """
-        _, exit, enter, _ = self.events.clock
+        _, exit, enter, _ = self.events.ranked
         steps = steps_by(self.table.times, times)
         done = exit[rows, None] < steps
         watched = ~done if enter is None else ~done & (enter[rows, None] <= steps)

@@ -6,7 +6,7 @@ import numpy as np
 
 from skcr._arrays import divide
 from skcr._common import Array
-from skcr.nonparametric._product_integral import after, walk
+from skcr.nonparametric._product_integral import after, integrate_jumps
 from skcr.targets._records import Events
 from skcr.targets._vectors import steps_by
 
@@ -34,11 +34,13 @@ class LifeTable:
 
     def incidence(self, times: Array) -> Array:
         """Aalen–Johansen: shape (causes, times)."""
-        return after(walk(divide(self.failed, self.at_risk))[0], steps_by(self.times, times))
+        return after(
+            integrate_jumps(divide(self.failed, self.at_risk))[0], steps_by(self.times, times)
+        )
 
 
 def life_table(events: Events) -> LifeTable:
-    times, exit, enter, _ = events.clock
+    times, exit, enter, _ = events.ranked
     size, width = len(times), len(events.labels) + 1
     counts = np.bincount(events.code * size + exit, events.weight, width * size).reshape(width, -1)
 

@@ -14,12 +14,12 @@ _ACCURACY = 1e-12
 _SMALL = 3e6
 
 
-def _before(values: Array, first: float) -> Array:
+def before(values: Array, first: float) -> Array:
     """The running values just before each step."""
     return np.concatenate([np.full((*values.shape[:-1], 1), first), values[..., :-1]], axis=-1)
 
 
-def walk(jumps: Array, product_limit: bool = True) -> tuple[Array, Array]:
+def integrate_jumps(jumps: Array, product_limit: bool = True) -> tuple[Array, Array]:
     """The incidences after each jump and the event-free probability before it.
 
     `jumps` has the shape (causes, ..., times). Jumps that add up to more than 1 at one time are
@@ -27,10 +27,10 @@ def walk(jumps: Array, product_limit: bool = True) -> tuple[Array, Array]:
     """
     total = jumps.sum(axis=0)
     if product_limit:
-        free = _before(np.cumprod(np.maximum(1.0 - total, 0.0), axis=-1), 1.0)
+        free = before(np.cumprod(np.maximum(1.0 - total, 0.0), axis=-1), 1.0)
         share = free / np.maximum(total, 1.0)
     else:
-        share = free = np.exp(-_before(np.cumsum(total, axis=-1), 0.0))
+        share = free = np.exp(-before(np.cumsum(total, axis=-1), 0.0))
     return np.cumsum(jumps * share, axis=-1), free
 
 
@@ -47,7 +47,7 @@ def slopes(jumps: Array, stops: Array, product_limit: bool) -> Iterator[Array]:
     `jumps` has the shape (causes, subjects, times), and each result (causes, times, slices,
     subjects). A jump adds to its own cause, and takes a share from all that comes later.
     """
-    incidence, free = walk(jumps, product_limit)
+    incidence, free = integrate_jumps(jumps, product_limit)
     total = jumps.sum(axis=0)
     own, later, offset = free, np.ones(total.shape), incidence
     if product_limit:
@@ -101,7 +101,7 @@ class ProductIntegral:
         out = np.empty((*risk.shape, len(self.stops)))
         for rows in blocks(risk.shape[1], self.jumps.size, 65_536):
             jumps = risk[:, rows, None] * self.jumps[:, None]
-            out[:, rows] = after(walk(jumps, self.product_limit)[0], self.stops)
+            out[:, rows] = after(integrate_jumps(jumps, self.product_limit)[0], self.stops)
         return out
 
     def _merge(self, top: float, n_subjects: float) -> "_Merged | None":
@@ -188,10 +188,10 @@ class _Merged:
             chance = powers[:, rows].T @ self.coefficients
             chance *= risk[:, rows, None]
             if self.product_limit:
-                incidence = walk(chance)[0]
+                incidence = integrate_jumps(chance)[0]
             else:
                 # The constant term of a block's polynomial is the sum of its jumps.
                 hazard = np.cumsum(risk[:, rows].T @ self.coefficients[:, 0], axis=1)
-                incidence = np.cumsum(chance * np.exp(-_before(hazard, 0.0)), axis=2)
+                incidence = np.cumsum(chance * np.exp(-before(hazard, 0.0)), axis=2)
             out[:, rows] = after(incidence, self.stops)
         return out

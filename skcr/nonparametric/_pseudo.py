@@ -7,7 +7,7 @@ import numpy as np
 from skcr._arrays import blocks, divide
 from skcr._common import Array, check_result_size
 from skcr.nonparametric._life_table import life_table
-from skcr.nonparametric._product_integral import walk
+from skcr.nonparametric._product_integral import integrate_jumps
 from skcr.targets._read import fix_causes, read_events, require_events
 from skcr.targets._records import Events
 from skcr.targets._vectors import as_times, steps_by
@@ -17,14 +17,9 @@ def jackknife(events: Events, times: Array) -> Array:
     """n F̂ − (n − 1) F̂₋ᵢ for each row, cause and time, with slice 0 for the event-free.
 
     Leaving a row out lowers each risk set up to its own time by one, whichever row it is. So one
-    walk with the lowered risk sets serves all rows, and after its own time each rejoins the
+    pass with the lowered risk sets serves all rows, and after its own time each rejoins the
     original hazards. With weights, one copy is left out, or the smallest weight if that is less.
     """
-    if events.delayed:
-        raise ValueError(
-            "Pseudo-observations are biased under delayed entry, and y has entry times. Use "
-            "FineGray or CauseSpecificCox."
-        )
     shape = (len(events), len(events.labels) + 1, len(times))
     check_result_size(*shape, remedy="Merge rare causes")
     table, unit = life_table(events), min(1.0, float(events.weight.min()))
@@ -32,15 +27,13 @@ def jackknife(events: Events, times: Array) -> Array:
     fewer = table.at_risk - unit
     fewer[fewer < 1e-9 * unit] = 0.0
     start = np.zeros((len(events.labels), 1))
-    whole, free = (
-        np.hstack([start, walk(divide(table.failed, table.at_risk))[0]]),
-        table.event_free(),
-    )
-    lowered, lowered_free = walk(divide(table.failed, fewer))
+    whole = np.hstack([start, integrate_jumps(divide(table.failed, table.at_risk))[0]])
+    free = table.event_free()
+    lowered, lowered_free = integrate_jumps(divide(table.failed, fewer))
     lowered = np.hstack([start, lowered])
     out = np.empty(shape)
     for rows in blocks(len(events), shape[1] * shape[2], 200_000):
-        own = events.clock.exit[rows]
+        own = events.ranked.exit[rows]
         is_own = events.code[rows] == np.arange(1, shape[1])[:, None]
         jump = divide(table.failed[:, own] - unit * is_own, fewer[own])
         at_own = lowered[:, own] + lowered_free[own] * jump
@@ -81,4 +74,7 @@ def pseudo_observations(y: Any, times: Any, *, causes: Any = None) -> Array:
     >>> pseudo_observations(y, 3)[:, 1, 0].round(2)
     array([ 1. ,  0.5,  1.5, -0.5])
     """
-    return jackknife(fix_causes(require_events(read_events(y)), causes), as_times(times))
+    events = fix_causes(require_events(read_events(y)), causes)
+    if events.delayed:
+        raise ValueError("Pseudo-observations are biased under delayed entry. Use FineGray.")
+    return jackknife(events, as_times(times))

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from skcr._arrays import divide
+from skcr._arrays import divide, group_members
 from skcr._common import Array, check_number
+from skcr.nonparametric._product_integral import before
 from skcr.targets._labels import as_groups, find
 from skcr.targets._read import read_events, require_events
 
@@ -59,10 +60,9 @@ def _compare(y: Any, groups: Any, cause: Any, strata: Any, score: _Score) -> Tes
     cases = (
         events.observed if cause is None else events.code == find(cause, events.labels, "cause") + 1
     )
-    _, exit, enter, _ = events.clock
+    _, exit, enter, _ = events.ranked
     total, covariance = np.zeros(n_groups), np.zeros((n_groups, n_groups))
-    order = np.argsort(stratum, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
+    for rows in group_members(stratum):
         times = np.unique(exit[rows][events.observed[rows]])
 
         def counts(
@@ -102,10 +102,6 @@ def _log_rank(at_risk: Array, failed: Array, others: Array) -> tuple[Array, Arra
 
 def _gray(at_risk: Array, failed: Array, others: Array, rho: float) -> tuple[Array, Array]:
     """Gray (1988), equations 2.2 to 2.10, with the hypergeometric allowance for ties."""
-
-    def before(values: Array, first: float) -> Array:
-        return np.concatenate([np.full((*values.shape[:-1], 1), first), values[..., :-1]], axis=-1)
-
     free = np.cumprod(1.0 - divide(failed + others, at_risk), axis=1)
     free_before, deaths = before(free, 1.0), failed.sum(axis=0)
     # h is the number who would be under observation if no one had had an event.

@@ -8,18 +8,8 @@ import numpy as np
 from skcr._common import Array, require
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers. The last is for references.
-COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#882255",
-    "#332288",
-    "#999933",
-    "#666666",
-)
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+COLOURS += ["#882255", "#332288", "#999933", "#666666"]
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -105,10 +95,8 @@ class CurveDisplay:
         )
         entries = []
         for curve in self._curves:
-            shade, order = (
-                colour(curve.colour + shift * (curve.colour >= 0)),
-                np.argsort(curve.x, kind="stable"),
-            )
+            shade = colour(curve.colour + shift * (curve.colour >= 0))
+            order = np.argsort(curve.x, kind="stable")
             (line,) = ax.plot(
                 curve.x[order],
                 curve.y[order],

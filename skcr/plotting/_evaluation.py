@@ -5,15 +5,15 @@ from typing import Any, Self
 import numpy as np
 
 from skcr._common import check_choice
-from skcr.inference._g_formula import mean_risks
 from skcr.metrics._brier import accuracy, brier, null_brier
 from skcr.metrics._calibration import calibration
 from skcr.metrics._inputs import Scored, read_scored
 from skcr.metrics._ranking import auc
-from skcr.metrics._scorers import competing_risks, scored_by_cause
+from skcr.metrics._scorers import Scoring
 from skcr.nonparametric._life_table import life_table
 from skcr.plotting._curves import Curve, CurveDisplay
 from skcr.plotting._subjects import has_steps, plot_times, shown_causes
+from skcr.results._composition import competing_risks
 from skcr.targets._read import read_events, weighted_rows
 from skcr.targets._vectors import as_time, as_times, thin
 
@@ -50,26 +50,22 @@ class FitDisplay(CurveDisplay):
 
         `name` is the model's in the legend. See `IncidenceDisplay` for the other arguments.
         """
-        estimator, seen = competing_risks(model, X)
-        given = read_events(y, sample_weight)
-        estimator._rows(seen, len(given))
-        grid = plot_times(estimator, times)
-        mean = mean_risks(model, X, grid, estimator.causes_, None if X is None else given.weight)
-        table = life_table(weighted_rows(given).with_causes(estimator.causes_))
+        (inner, X), given = competing_risks(model, X), read_events(y, sample_weight)
+        inner.rows(X, len(given))
+        grid, causes = plot_times(inner, times), inner.fit.labels
+        mean = inner.mean_risks(X, grid, causes, None if X is None else given.weight)
+        table = life_table(weighted_rows(given).with_causes(causes))
         end = min(grid[-1], table.times[-1])
         steps = np.union1d(
             [grid[0], end], thin(table.times[(table.times > grid[0]) & (table.times < end)], 2000)
         )
         observed, curves = table.incidence(steps), []
-        for k, label in shown_causes(estimator.causes_, cause, cause_names).items():
+        for k, label in shown_causes(causes, cause, cause_names).items():
             curves.append(
-                Curve(f"{label}: {name}", grid, mean[k], colour=k, steps=has_steps(estimator))
+                Curve(f"{label}: {name}", grid, mean[k], colour=k, steps=has_steps(inner))
             )
-            curves.append(
-                Curve(
-                    f"{label}: Aalen–Johansen", steps, observed[k], colour=k, dashes=2, steps=True
-                )
-            )
+            reference = f"{label}: Aalen–Johansen"
+            curves.append(Curve(reference, steps, observed[k], colour=k, dashes=2, steps=True))
         return cls(curves, "Time", "Cumulative incidence").plot(ax)
 
 
@@ -109,14 +105,12 @@ class CalibrationDisplay(CurveDisplay):
         ax: Any = None,
     ) -> Self:
         """Draw `calibration_curve` for a fitted model, by default at its own cause and horizon."""
-        estimator, X = competing_risks(model, X)
-        rows, weights = estimator._scored(X, y, sample_weight)
-        times = np.array([estimator.horizon_ if horizon is None else as_time(horizon, "horizon")])
-        weights.check(times, "horizon")
-        cause = estimator.causes_[estimator._cause_position()] if cause is None else cause
-        (scored,) = scored_by_cause(
-            estimator, rows, weights, times, estimator._scored_causes(weights.events, cause)
-        )
+        scoring = Scoring.of(model, X, y, sample_weight)
+        inner = scoring.model
+        times = np.array([inner.horizon if horizon is None else as_time(horizon, "horizon")])
+        scoring.weights.check(times, "horizon")
+        cause = inner.fit.labels[inner.position()] if cause is None else cause
+        (scored,) = scoring.by_cause(times, scoring.causes(cause))
         return cls._of(scored, n_bins, strategy, name, ax)
 
     @classmethod
@@ -170,14 +164,12 @@ class ScoreDisplay(CurveDisplay):
     ) -> Self:
         """Draw a fitted model's "brier", "ipa" or "auc" on `X` and `y`, at the times of `score`."""
         check_choice("metric", metric, SCORE_LABELS)
-        estimator, X = competing_risks(model, X)
-        rows, weights = estimator._scored(X, y, sample_weight)
-        grid = estimator._score_times(weights) if times is None else as_times(times)
-        weights.check(grid)
-        shown = shown_causes(estimator.causes_, cause, cause_names)
-        scored = scored_by_cause(
-            estimator, rows, weights, grid, list(estimator.causes_[list(shown)])
-        )
+        scoring = Scoring.of(model, X, y, sample_weight)
+        grid = scoring.times() if times is None else as_times(times)
+        causes = scoring.model.fit.labels
+        scoring.weights.check(grid)
+        shown = shown_causes(causes, cause, cause_names)
+        scored = scoring.by_cause(grid, list(causes[list(shown)]))
         curves = [
             Curve(", ".join(filter(None, (name, label))), grid, _SCORES[metric](each), colour=k)
             for (k, label), each in zip(shown.items(), scored, strict=True)

@@ -1,5 +1,6 @@
 """Plots of a model's parameters."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -7,10 +8,10 @@ import pandas as pd
 from scipy.special import chdtri
 
 from skcr._common import check_number
-from skcr._composition import unwrap
 from skcr.plotting._curves import Curve, CurveDisplay, add_legend, colour, new_axes
 from skcr.plotting._predictions import needs
 from skcr.plotting._subjects import shown_causes
+from skcr.results._composition import fitted, unwrap
 
 
 class ForestDisplay:
@@ -44,14 +45,14 @@ class ForestDisplay:
         With `ratio`, the axis is exp(coefficient) on a log scale; that is the default, except under
         the GEE's identity link. A coefficient without an interval is named, and not drawn.
         """
-        estimator = unwrap(model)[0]
-        table = estimator.summary(level)[estimator._estimates.column >= 0]
+        fit = fitted(model)[0].fit
+        table = fit.summary(level)[fit.estimates.column >= 0]
         if table.empty:
             raise ValueError(
                 "The model has no coefficients to draw. Fit a regression with covariates."
             )
-        ratio = getattr(estimator, "_link", None) != "identity" if ratio is None else ratio
-        parts = estimator._fitted.parts
+        ratio = fit.regression().settings.get("link") != "identity" if ratio is None else ratio
+        parts = fit.regression().parts
         names = dict(zip(parts, shown_causes(parts, None, cause_names).values(), strict=True))
         xlabel = f"{'exp(coefficient)' if ratio else 'Coefficient'}, with {100 * level:g}% interval"
         return cls(table, names, ratio, xlabel).plot(ax)
@@ -140,14 +141,7 @@ class ProfileDisplay(CurveDisplay):
         )
         grid, top = profile.index.to_numpy(), max(profile.max(), estimator.log_likelihood_)
         ends = np.array([grid.min(), grid.max()])
-        curves = [
-            Curve("profile", grid, profile.to_numpy(), marker="o"),
-            Curve(
-                f"{100 * level:g}% interval above this",
-                ends,
-                np.full(2, top - drop),
-                colour=-1,
-                dashes=1,
-            ),
-        ]
+        limit = Curve(f"{100 * level:g}% interval above this", ends, np.full(2, top - drop))
+        curves = [Curve("profile", grid, profile.to_numpy(), marker="o")]
+        curves.append(replace(limit, colour=-1, dashes=1))
         return cls(curves, "Association λ (1 is independence)", "Log-likelihood").plot(ax)

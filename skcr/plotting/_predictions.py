@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 
 from skcr._common import Array
-from skcr._composition import unwrap
-from skcr.base._wrapper import Wrapper
 from skcr.estimators._aalen_johansen import AalenJohansen
 from skcr.inference._bootstrap import bootstrap
-from skcr.metrics._scorers import competing_risks
 from skcr.plotting._curves import Curve, CurveDisplay, add_legend, colour
 from skcr.plotting._subjects import has_steps, plot_times, row_names, shown_causes, styles
+from skcr.results._composition import competing_risks, fitted, unwrap
 from skcr.targets._labels import as_groups
 from skcr.targets._read import read_events
 from skcr.targets._vectors import as_times, as_vector, later
@@ -43,21 +41,17 @@ class IncidenceDisplay(CurveDisplay):
     def _of(
         cls, model: Any, X: Any, times: Any, cause: Any, level: Any, names: Any, cause_names: Any
     ) -> Self:
-        estimator, X = competing_risks(model, X)
-        rows, grid = row_names(len(estimator._rows(X)), names), plot_times(estimator, times)
-        risk, limits = estimator.predict_cumulative_incidence(X, grid), None
-        if level is not None and not isinstance(estimator, Wrapper):
-            limits = estimator.predict_interval(X, grid, level)
-        curves = [
-            Curve(
-                x=grid,
-                y=risk[row, k + 1],
-                band=None if limits is None else (limits[0][row, k + 1], limits[1][row, k + 1]),
-                steps=has_steps(estimator),
-                **style,
+        inner, X = competing_risks(model, X)
+        rows, grid = row_names(len(inner.rows(X)), names), plot_times(inner, times)
+        risk, limits = inner.probabilities(X, grid), None
+        if level is not None and inner.supports.intervals:
+            limits = inner.interval(X, grid, level)
+        curves = []
+        for row, k, style in styles(rows, shown_causes(inner.fit.labels, cause, cause_names)):
+            band = None if limits is None else (limits[0][row, k + 1], limits[1][row, k + 1])
+            curves.append(
+                Curve(x=grid, y=risk[row, k + 1], band=band, steps=has_steps(inner), **style)
             )
-            for row, k, style in styles(rows, shown_causes(estimator.causes_, cause, cause_names))
-        ]
         return cls(curves, "Time", "Cumulative incidence")
 
     @classmethod
@@ -194,17 +188,15 @@ class StackedDisplay(CurveDisplay):
         For `ShenThallMultistate` the states are dead, alive after each event, and event-free; for
         other models, each cause and event-free. See `IncidenceDisplay` for the arguments.
         """
-        estimator, X = competing_risks(model, X)
-        grid, names = (
-            plot_times(estimator, times),
-            list(shown_causes(estimator.causes_, None, cause_names).values()),
-        )
-        if hasattr(estimator, "predict_state_probabilities"):
-            mean = estimator.predict_state_probabilities(X, grid).mean(axis=0)[::-1]
+        inner, X = competing_risks(model, X)
+        grid = plot_times(inner, times)
+        names = list(shown_causes(inner.fit.labels, None, cause_names).values())
+        if inner.supports.target == "multistate":
+            mean = inner.estimator.predict_state_probabilities(X, grid).mean(axis=0)[::-1]
             names = ["dead", *(f"alive after {name}" for name in names[-2::-1])]
         else:
-            mean = np.roll(estimator.predict_cumulative_incidence(X, grid).mean(axis=0), -1, axis=0)
-        shades, steps = [*range(len(names)), -1], has_steps(estimator)
+            mean = np.roll(inner.probabilities(X, grid).mean(axis=0), -1, axis=0)
+        shades, steps = [*range(len(names)), -1], has_steps(inner)
         curves = [
             Curve(n, grid, p, colour=c, steps=steps)
             for n, p, c in zip([*names, "event-free"], mean, shades, strict=True)
@@ -223,10 +215,8 @@ class StackedDisplay(CurveDisplay):
     def _draw(self, ax: Any) -> list[tuple[Any, str]]:
         entries, floor = [], np.zeros(len(self._curves[0].x))
         for curve in self._curves:
-            shade, step = (
-                "#E4E4E4" if curve.colour < 0 else colour(curve.colour),
-                "post" if curve.steps else None,
-            )
+            shade = "#E4E4E4" if curve.colour < 0 else colour(curve.colour)
+            step = "post" if curve.steps else None
             area = ax.fill_between(
                 curve.x, floor, floor + curve.y, color=shade, alpha=0.85, linewidth=0, step=step
             )
@@ -264,10 +254,10 @@ class HazardDisplay(CurveDisplay):
 
         See `IncidenceDisplay` for the arguments.
         """
-        estimator, X = unwrap(model, X)
-        predict = needs(estimator, "predict_hazard", "GompertzCIF")
-        rows, grid = row_names(len(estimator._rows(X)), names), plot_times(estimator, times)
-        hazard, causes = predict(X, grid, kind), shown_causes(estimator.causes_, cause, cause_names)
+        inner, X = fitted(model, X)
+        predict = needs(inner.estimator, "predict_hazard", "GompertzCIF")
+        rows, grid = row_names(len(inner.rows(X)), names), plot_times(inner, times)
+        hazard, causes = predict(X, grid, kind), shown_causes(inner.fit.labels, cause, cause_names)
         curves = [
             Curve(x=grid, y=hazard[row, k], **style) for row, k, style in styles(rows, causes)
         ]
@@ -317,12 +307,10 @@ class ResidualLifeDisplay(CurveDisplay):
         `X` and `y` are the training data, which the bands resample; ``n_resamples=0`` draws none.
         Further keywords, such as `n_jobs` and `random_state`, go to `bootstrap`.
         """
-        estimator, seen = unwrap(model, subjects)
-        needs(estimator, "predict_residual_life", "ShenThallMultistate")
-        grid, rows = (
-            np.unique(as_times(event_times, "event_times")),
-            row_names(len(estimator._rows(seen)), names),
-        )
+        inner, seen = fitted(model, subjects)
+        needs(inner.estimator, "predict_residual_life", "ShenThallMultistate")
+        grid = np.unique(as_times(event_times, "event_times"))
+        rows = row_names(len(inner.rows(seen)), names)
         function = partial(_residual_life, subjects, event, grid, statistic)
         life, limits = function(model), None
         if n_resamples:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skcr._common import Array, check_lengths, listing, refuse_rows
+from skcr.data._frames import to_pandas
 from skcr.targets._labels import as_list, encode, is_censored, key, positions, shown
 from skcr.targets._vectors import as_durations, as_numbers, check_durations, later, titled
 
@@ -68,7 +69,7 @@ def _events(event: Any, censored: Any) -> tuple[Array, Array, Array]:
     if not len(codes):
         raise ValueError("event is empty. A target needs at least one row.")
     check_cause_count(len(labels) - min(len(labels), len(as_list(censored))))
-    declared = getattr(getattr(event, "dtype", None), "categories", ())
+    declared = getattr(getattr(to_pandas(event), "dtype", None), "categories", ())
     is_cause = ~is_censored(labels, censored, declared)
     check_cause_count(int(is_cause.sum()))
     return labels[codes], is_cause[codes], labels[is_cause]
@@ -162,10 +163,8 @@ def make_multistate_target(
 
 def _table(values: Any, name: str) -> tuple[list[Any], list[Any] | None]:
     """The columns of a frame or an array, and a frame's names for them."""
-    if isinstance(values, pd.DataFrame):
-        return [values.iloc[:, j] for j in range(values.shape[1])], list(values.columns)
-    if hasattr(values, "get_columns"):
-        return values.get_columns(), list(values.columns)
+    if isinstance(values := to_pandas(values), pd.DataFrame):
+        return [column for _, column in values.items()], list(values.columns)
     array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
     if array.ndim not in (1, 2):
         raise ValueError(f"{name} must have the shape (rows, outcomes); got {array.shape}.")

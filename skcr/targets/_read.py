@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skcr._common import Array, listing
+from skcr.data._frames import to_pandas
 from skcr.targets._build import (
     DEATH,
     as_indicator,
@@ -48,7 +49,7 @@ def is_multivariate(y: Any) -> bool:
 
 def _as_built(y: Any) -> dict[str, Any]:
     """The columns of any accepted `y`, under the names that our builders give them."""
-    names = _field_names(y)
+    names = _field_names(y := to_pandas(y))
     if is_multivariate(y):
         raise ValueError(
             "y has several outcomes per subject, and is not a competing-risks target. Fit it "

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skcr._arrays import sort_order
 from skcr._common import Array, listing
+from skcr._public import record
 from skcr.targets._labels import positions
 from skcr.targets._vectors import TIE, thin, weighted_quantile
 
 
-class Clock(NamedTuple):
+class RankedTimes(NamedTuple):
     """The distinct times of a target. Row i is at risk at `times[enter[i] : exit[i] + 1]`."""
 
     times: Array
@@ -80,7 +80,7 @@ class Target(ABC):
         return weighted_quantile(self.time[rows], self.weight[rows[0]], levels)
 
 
-@dataclass(frozen=True)
+@record("events")
 class Events(Target):
     """Each row's first event: `code` is 0 where censored, and k for `labels[k - 1]`."""
 
@@ -122,17 +122,22 @@ class Events(Target):
             )
         return replace(self, code=code, labels=causes)
 
+    def matched(self, causes: Array) -> tuple["Events", Array]:
+        """Coded against a model's causes, and the rows with another one, which become censored."""
+        unknown = np.append(False, positions(self.labels, causes) < 0)[self.code]
+        return replace(self, code=self.code * ~unknown).with_causes(causes), unknown
+
     def present(self) -> Array:
         """Which causes have an event."""
         found = np.bincount(self.code, minlength=len(self.labels) + 1)[1:] > 0
         return found if self.both is None else found | self.both.any()
 
     @cached_property
-    def clock(self) -> Clock:
+    def ranked(self) -> RankedTimes:
         """Rank all times together, with those that differ by rounding as one."""
         given = (self.time, self.entry, self.censor_time)
         pooled = np.concatenate([column for column in given if column is not None])
-        order = sort_order(pooled)[0]
+        order = np.argsort(pooled)
         pooled = pooled.take(order)
         new = np.append(True, pooled[1:] > pooled[:-1] * (1 + TIE))
         rank = np.empty(len(pooled), dtype=np.intp)
@@ -141,7 +146,7 @@ class Events(Target):
         exit = next(ranks)
         enter = None if self.entry is None else np.minimum(next(ranks) + 1, exit)
         censor = None if self.censor_time is None else np.maximum(next(ranks), exit)
-        return Clock(pooled[new], exit, enter, censor)
+        return RankedTimes(pooled[new], exit, enter, censor)
 
     def _columns(self) -> list[Array]:
         optional = (self.entry, self.death, self.death_time, self.both)
@@ -152,7 +157,7 @@ class Events(Target):
         return self.code if extra is None else 2 * self.code + extra
 
     def default_times(self) -> Array:
-        return thin(self.clock.times[np.flatnonzero(np.bincount(self.clock.exit, self.code) > 0)])
+        return thin(self.ranked.times[np.flatnonzero(np.bincount(self.ranked.exit, self.code) > 0)])
 
 
 @dataclass(frozen=True)
@@ -160,10 +165,23 @@ class Outcomes(Target):
     """Several times per row: `time` and `event` have one column for each of `labels`."""
 
     event: Array
+    # What only first events can have.
+    entry, censor_time, delayed = None, None, False
 
     @property
     def observed(self) -> Array:
         return self.event
+
+    def matched(self, outcomes: Array) -> tuple["Outcomes", Array]:
+        """In the order of a model's outcomes; and the rows that it rules out, which are none."""
+        order = positions(outcomes, self.labels)
+        if (order < 0).any() or len(self.labels) != len(order):
+            raise ValueError(
+                f"y has the outcomes {listing(self.labels)}, but the model has "
+                f"{listing(outcomes)}. Build y with the same names."
+            )
+        target = Outcomes(self.time[:, order], self.weight, outcomes, self.event[:, order])
+        return target, np.zeros(len(self), dtype=bool)
 
     def _columns(self) -> list[Array]:
         return [*self.time.T, *self.event.T]

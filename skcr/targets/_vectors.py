@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skcr._common import Array, check_lengths, refuse_rows
+from skcr.data._frames import to_pandas
 
 # Times this close, relatively, are one time.
 TIE = 1e-10
@@ -29,7 +30,7 @@ def as_vector(values: Any, name: str) -> Array:
         if array.ndim == 1:
             array = pd.Series(array).infer_objects().to_numpy()
     else:
-        array = np.asarray(values)
+        array = np.asarray(to_pandas(values))
     if isinstance(values, np.ma.MaskedArray):
         refuse_rows(np.ravel(values.mask), name, "is masked", "Fill or drop those rows.")
     if array.ndim == 2 and array.shape[1] == 1:

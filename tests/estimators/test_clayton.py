@@ -109,7 +109,7 @@ def with_association(n_causes, association, baseline="weibull", link="cloglog"):
         300, n_features=2, n_causes=n_causes, effect=1, shape=1.5, random_state=1, return_X_y=True
     )
     model = ClaytonJointCR(baseline=baseline, link=link, association=1).fit(X, y)
-    model._fitted.x[-1] = association
+    model._fit.curves.centred.value[-1] = association
     return model, X
 
 

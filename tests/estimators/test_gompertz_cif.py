@@ -156,7 +156,7 @@ def test_the_constraint_holds_in_training_rows_and_stops_predictions():
     assert "active constraint" in held.summary()["note"].iloc[0]
     stopped = held.predict_cumulative_incidence(X, [50, np.inf])
     assert_allclose(stopped.sum(axis=1), 1)
-    held._stops = False
+    object.__setattr__(held._fit.curves.model, "constrained", False)
     totals = held.predict_cumulative_incidence(X, times)[:, 1:].sum(axis=1)[rows, position]
     assert totals.max() == pytest.approx(1, abs=1e-8)
 

@@ -123,9 +123,11 @@ def leukaemia_model(copula, first_shape):
     associations = ALPHAS if copula == "fgm" else [0.1, 30.0]
     x = [
         [k * np.log(unit / s), k, c]
-        for (k, s, c), unit in zip(margins, model._layout.units, strict=True)
+        for (k, s, c), unit in zip(margins, model._fit.curves.layout.units, strict=True)
     ]
-    model._fitted.x = np.r_[np.ravel(x), associations if copula == "fgm" else np.log(associations)]
+    model._fit.curves.centred.value[:] = np.r_[
+        np.ravel(x), associations if copula == "fgm" else np.log(associations)
+    ]
     return model, margins, associations
 
 

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import skcr
-from skcr.base import _storage
-from tests.helpers import curves, make, problem
+from skcr.results import _storage
+from tests.helpers import ESTIMATORS, curves, make, problem
 from tests.stored.write import FOLDER, TARGETS, answers
 
 
@@ -36,7 +36,10 @@ def test_a_saved_target_opens_and_fits_the_same(path):
 
 
 def test_todays_format_is_stored():
-    assert len(list((FOLDER / f"format_{_storage.FORMAT}").glob("*.pickle"))) == 22
+    stored = {path.stem for path in (FOLDER / f"format_{_storage.FORMAT}").glob("*.pickle")}
+    assert stored >= {path.stem for path in (FOLDER / "format_1").glob("*.pickle")}
+    assert stored >= {cls.__name__ for cls in ESTIMATORS}
+    assert len(stored) >= 22
 
 
 def test_a_newer_format_is_refused_and_an_older_one_is_migrated(monkeypatch):
@@ -44,7 +47,7 @@ def test_a_newer_format_is_refused_and_an_older_one_is_migrated(monkeypatch):
     old = pickle.dumps(model)
     with monkeypatch.context() as future:
         future.setattr(_storage, "FORMAT", today + 1)
-        future.setitem(_storage._MIGRATIONS, today, lambda state: state | {"added_": 7})
+        future.setitem(_storage.MIGRATIONS, today, lambda _, state: state | {"added_": 7})
         new = pickle.dumps(model)
         assert pickle.loads(old).added_ == 7
     with pytest.raises(ValueError, match=r"newer skcr.*Upgrade"):

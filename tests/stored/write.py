@@ -1,6 +1,6 @@
 """Store one of each estimator, fitter and target in today's format, with what they give.
 
-Run `python -m tests.stored.write` once for each new format. Older folders are never rewritten.
+Run `python -m tests.stored.write` while a format is unreleased. A released one is never rewritten.
 """
 
 import json
@@ -13,7 +13,7 @@ import pandas as pd
 import skcr
 from tests.helpers import ESTIMATORS, TIMES, WRAPPERS, curves, make, problem
 
-FOLDER = Path(__file__).parent
+FOLDER, LAST_RELEASED = Path(__file__).parent, 1
 SUBJECTS = pd.DataFrame({"b": [-1.0, 0.5], "a": [0.3, 1.0]})
 TARGETS = {
     "first_events": skcr.FineGray,
@@ -63,10 +63,11 @@ def fitters():
 
 
 if __name__ == "__main__":
-    from skcr.base._storage import FORMAT
+    from skcr.results._storage import FORMAT
 
     folder, expected = FOLDER / f"format_{FORMAT}", {}
-    folder.mkdir()
+    assert FORMAT > LAST_RELEASED
+    folder.mkdir(exist_ok=True)
     for model in [*(make(cls).fit(*problem(cls, 80)) for cls in ESTIMATORS), *fitters()]:
         (folder / f"{type(model).__name__}.pickle").write_bytes(pickle.dumps(model, protocol=4))
         expected[type(model).__name__] = answers(model)

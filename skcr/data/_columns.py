@@ -1,0 +1,264 @@
+"""From `X` to a centred and scaled design matrix and strata, at fit and at prediction."""
+
+from dataclasses import field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from skcr._arrays import bin_sums, by_column, take_rows, weighted_gram
+from skcr._common import Array, listing, refuse_rows
+from skcr._public import record
+from skcr.data._tables import (
+    check_finite,
+    column_of,
+    declared_levels,
+    find_columns,
+    input_names,
+    level_codes,
+    numbers,
+)
+from skcr.targets._labels import as_list
+
+MAX_COEFFICIENTS = 10_000
+# The share of a column's variance that the earlier columns must leave unexplained.
+_COLLINEAR = 1e-11
+
+
+@record("rows")
+class Rows:
+    """Subjects as a model sees them: `design` has the shape (rows, columns)."""
+
+    design: Array
+    stratum: Array
+
+    def __len__(self) -> int:
+        return len(self.stratum)
+
+    def take(self, rows: Any) -> "Rows":
+        return Rows(take_rows(self.design, rows), self.stratum[rows])
+
+
+class _NewRows(Rows):
+    """Subjects that are coded when asked for, so that predicting in blocks copies no whole X."""
+
+    _table: Any
+    _columns: "Columns"
+
+    def __init__(self, table: Any, stratum: Array, columns: "Columns") -> None:
+        vars(self).update(_table=table, stratum=stratum, _columns=columns)
+
+    @cached_property
+    def design(self) -> Array:  # type: ignore[override]
+        return self.take(slice(None)).design
+
+    def take(self, rows: Any) -> Rows:
+        some = getattr(self._table, "iloc", self._table)[rows]
+        scaled = by_column(self._columns.code(some)[0])
+        with np.errstate(all="ignore"):
+            scaled -= self._columns.center
+            scaled *= 1.0 / self._columns.scale
+        # Far beyond any data, but small enough for sums and products to stay finite.
+        return Rows(np.clip(scaled, -1e30, 1e30, out=scaled), self.stratum[rows])
+
+
+def check_size(n_coefficients: int) -> None:
+    if n_coefficients > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"The model would have {n_coefficients} coefficients, and the limit is "
+            f"{MAX_COEFFICIENTS}. Select columns, or merge the levels of categories."
+        )
+
+
+@record("columns")
+class Columns:
+    """How the columns of `X` are coded. The design leaves out those that define strata."""
+
+    names: list[str]
+    # Whether `X` came with these names, as scikit-learn judges it.
+    named: bool
+    levels: list[list[Any] | None]
+    strata: list[int]
+    # The combinations of the strata's values, one to a row.
+    seen: Array = field(default_factory=lambda: np.empty((1, 0)))
+    center: Array = field(default_factory=lambda: np.empty(0))
+    scale: Array = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(cls, table: Any, strata: Any) -> "Columns":
+        names = input_names(table)
+        chosen = find_columns(strata, names, "strata")
+        levels: list[list[Any] | None] = [None] * len(names)
+        if isinstance(table, pd.DataFrame):
+            for j, dtype in enumerate(table.dtypes):
+                if dtype.kind not in "biuf" or isinstance(dtype, pd.CategoricalDtype):
+                    levels[j] = declared_levels(table.iloc[:, j], names[j], stratum=j in chosen)
+        validate_data(seen := BaseEstimator(), table, skip_check_array=True)
+        columns = cls(names, hasattr(seen, "feature_names_in_"), levels, chosen)
+        expanded = columns.expanded()[0]
+        if len(set(expanded)) < len(expanded):
+            repeated = pd.Index(expanded)[pd.Index(expanded).duplicated()].unique()
+            raise ValueError(f"X has more than one column called {listing(repeated)}. Rename them.")
+        return columns
+
+    def expanded(self) -> tuple[list[str], Array]:
+        """The names of the coefficients, and the column of `X` that each comes from."""
+        pairs = [
+            (label, position)
+            for position, (name, levels) in enumerate(zip(self.names, self.levels, strict=True))
+            for label in ([name] if levels is None else [f"{name}_{v}" for v in levels[1:]])
+        ]
+        return [label for label, _ in pairs], np.array([j for _, j in pairs], dtype=np.intp)
+
+    def in_design(self) -> Array:
+        """The coefficients that have a column in the design."""
+        return np.flatnonzero(~np.isin(self.expanded()[1], self.strata))
+
+    def sources(self) -> Array:
+        """The column of `X` that each column of the design comes from."""
+        return self.expanded()[1][self.in_design()]
+
+    def design_names(self) -> list[str]:
+        names = self.expanded()[0]
+        return [names[j] for j in self.in_design()]
+
+    def select(self, wanted: Any, argument: str) -> Array:
+        """The design's columns that come from the `wanted` columns of `X`, or are so called."""
+        labels, wanted = self.design_names(), as_list(wanted)
+        dummies = [name for name in wanted if name in labels and name not in self.names]
+        chosen = find_columns([c for c in wanted if c not in dummies], self.names, argument)
+        if set(chosen) & set(self.strata):
+            raise ValueError(f"{argument} names a column of strata, which has no coefficient.")
+        return np.isin(self.sources(), chosen) | np.isin(labels, dummies)
+
+    def _values(self, table: Any, position: int) -> Array:
+        """A column, checked: its numbers, or each row's position among its levels."""
+        column, name = column_of(table, position), self.names[position]
+        levels = self.levels[position]
+        values = numbers(column, name) if levels is None else level_codes(column, levels, name)
+        check_finite(values[:, None], [name])
+        return values
+
+    def _all_numbers(self) -> bool:
+        return not self.strata and all(levels is None for levels in self.levels)
+
+    def code(self, table: Any) -> tuple[Array, Array]:
+        """The design in the units of `X` (it may be `X` itself), and the strata's values."""
+        simple = self._all_numbers()
+        if simple and isinstance(table, pd.DataFrame):
+            simple = all(dtype == np.float64 for dtype in table.dtypes)
+        if simple:
+            design = np.asarray(table)
+            check_finite(design, self.names)
+            return design, np.empty((len(table), 0))
+        design = np.empty((len(table), len(self.in_design())), order="F")
+        strata, place = np.empty((len(table), len(self.strata))), 0
+        for position, levels in enumerate(self.levels):
+            values = self._values(table, position)
+            if position in self.strata:
+                strata[:, self.strata.index(position)] = values
+                continue
+            coded = values[:, None] if levels is None else values[:, None] == range(1, len(levels))
+            design[:, place : place + coded.shape[1]] = coded
+            place += coded.shape[1]
+        return design, strata
+
+    def learn(self, design: Array, strata: Array, weight: Any) -> tuple["Columns", Rows, Array]:
+        """This coding with the training rows' strata, those rows, and their correlations.
+
+        With a `weight`, it also centres and scales `design`, in place.
+        """
+        stratum, n_columns = _combinations(strata), design.shape[1]
+        seen = strata[np.unique(stratum, return_index=True)[1] if self.strata else [0]]
+        center, scale, gram = np.zeros(n_columns), np.ones(n_columns), np.empty((0, 0))
+        if weight is not None:
+            share = weight / weight.sum()
+            center = share @ design
+            design -= center
+            gram = weighted_gram(design, share)
+            if not np.isfinite(gram).all():
+                name = self.design_names()[int(np.argmin(np.isfinite(np.diag(gram))))]
+                raise ValueError(f"Column {name!r} of X is too large to square. Change its unit.")
+            # The rounding of the mean is itself an offset, which a constant column would show.
+            spread = np.sqrt(np.maximum(np.diag(gram) - (share @ design) ** 2, 0.0))
+            scale = np.where(spread <= 1e-13 * np.abs(center), np.inf, spread)
+            design *= 1.0 / scale
+            gram = gram / scale / scale[:, None]
+        return replace(self, seen=seen, center=center, scale=scale), Rows(design, stratum), gram
+
+    def read(self, table: Any) -> Rows:
+        """New subjects, coded as the training rows were."""
+        # All rows are checked at once, so that an error counts them and names the first.
+        if isinstance(table, np.ndarray) and self._all_numbers():
+            check_finite(table, self.names)
+        else:
+            for position in range(len(self.names)):
+                self._values(table, position)
+        stratum = np.broadcast_to(np.intp(0), len(table))
+        if self.strata:
+            strata = np.column_stack([self._values(table, position) for position in self.strata])
+            both = _combinations(np.concatenate([self.seen, strata]))
+            known = np.full(both.max() + 1, -1)
+            known[both[: len(self.seen)]] = np.arange(len(self.seen))
+            stratum = known[both[len(self.seen) :]]
+            if (stratum < 0).any():
+                first = self.stratum_name(strata[int(stratum.argmin())])
+                remedy = f"That one is {first}. Only strata with training rows have a baseline."
+                refuse_rows(stratum < 0, "X", "has an unseen stratum", remedy)
+        return _NewRows(table, stratum, self)
+
+    def stratum_name(self, values: Array) -> str:
+        shown = [
+            f"{value:g}" if (levels := self.levels[j]) is None else str(levels[int(value)])
+            for j, value in zip(self.strata, values, strict=True)
+        ]
+        return ", ".join(f"{self.names[j]}={v}" for j, v in zip(self.strata, shown, strict=True))
+
+    def empty_levels(self) -> Array:
+        """The dummies that are idle because a declared level has no training rows.
+
+        If that is the reference level, the first level that has rows stands in for it.
+        """
+        source, idle = self.sources(), np.zeros(len(self.center), dtype=bool)
+        for position, levels in enumerate(self.levels):
+            own = np.flatnonzero(source == position)
+            if levels is not None and len(own):
+                idle[own] = self.center[own] == 0
+                if self.center[own].sum() > 1 - 1e-12 and (self.center[own] > 0).sum() > 1:
+                    idle[own[np.argmax(self.center[own] > 0)]] = True
+        return idle
+
+
+def _combinations(values: Array) -> Array:
+    """Number the distinct rows of a matrix in sorted order."""
+    codes = np.zeros(len(values), dtype=np.intp)
+    for column in values.T:
+        own, found = pd.factorize(column, sort=True)
+        codes = pd.factorize(codes * len(found) + own, sort=True)[0]
+    return codes
+
+
+def within_groups(design: Array, weight: Array, group: Array) -> Array:
+    """The covariance of the columns about their groups' means, per unit of weight."""
+    size = int(group.max()) + 1
+    means = bin_sums(group, size, weight, design) / bin_sums(group, size, weight)[:, None]
+    return weighted_gram(design - take_rows(means, group), weight / weight.sum())
+
+
+def aliased(gram: Array, used: Array, penalised: bool) -> Array:
+    """The `used` columns that are constant or, without a penalty, follow from earlier ones."""
+    out = used & (np.diag(gram) <= _COLLINEAR)
+    if penalised:
+        return out
+    # Cholesky in the order of the columns, passing over those with nothing left to explain.
+    order = np.flatnonzero(used & ~out)
+    factor = np.zeros((len(order), len(order)))
+    for step, column in enumerate(order):
+        rest = gram[order[step:], column] - factor[step:, :step] @ factor[step, :step]
+        out[column] = rest[0] <= _COLLINEAR
+        if not out[column]:
+            factor[step:, step] = rest / np.sqrt(rest[0])
+    return out

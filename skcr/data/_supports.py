@@ -1,0 +1,74 @@
+"""What an estimator declares that it can take, and the refusal of all else."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+# What a call can ask for, as a message names it, and what to do if the estimator cannot.
+FEATURES = {
+    "entry": ("delayed entry", "Use CauseSpecificCox, FineGray or GompertzCIF."),
+    "censor_time": ("censor_time", "Leave censor_time out of the target."),
+    "weights": ("sample_weight", "Repeat the rows."),
+    "clusters": ("cluster=", "Pass cluster= to skcr.inference.bootstrap."),
+    "intervals": ("a request for intervals", "Use skcr.inference.bootstrap, with a statistic."),
+}
+
+
+class Exclusion(NamedTuple):
+    """A value of a setting that cannot be combined with one of the `FEATURES`."""
+
+    setting: str
+    value: Any
+    feature: str
+    remedy: str
+
+
+@dataclass(frozen=True)
+class Supports:
+    """An estimator's declaration. `read`, the manual's table and the common tests all follow it.
+
+    Attributes
+    ----------
+    target : {"first events", "multistate", "multivariate"}
+    entry, censor_time, weights, clusters, intervals : bool
+        Whether it takes each of the `FEATURES`. A model whose likelihood does not depend on when
+        follow-up would have ended is right with `censor_time`, and so takes it.
+    coefficients : bool
+        Whether it has some. It then sees the columns of `X` centred and scaled.
+    sandwich : bool
+        Whether their covariance is always the sandwich, as for a pseudo-likelihood.
+    covariates : bool
+        False if it uses no column but its strata.
+    choices : dict
+        From each setting that has a few values to those values.
+    exclusions : tuple of Exclusion
+    """
+
+    target: str = "first events"
+    entry: bool = False
+    censor_time: bool = True
+    weights: bool = True
+    clusters: bool = False
+    intervals: bool = False
+    coefficients: bool = False
+    sandwich: bool = False
+    covariates: bool = True
+    choices: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    exclusions: tuple[Exclusion, ...] = ()
+
+    def check(self, model: Any, **asked: bool) -> None:
+        """Raise if `model`, with its settings, cannot honour a feature that is asked for."""
+        name = type(model).__name__
+        for feature in filter(asked.get, asked):
+            title, remedy = FEATURES[feature]
+            if not getattr(self, feature):
+                raise ValueError(f"{name} cannot take {title}. {remedy}")
+            for setting, value, excluded, remedy in self.exclusions:
+                if excluded == feature and getattr(model, setting) == value:
+                    raise ValueError(
+                        f"{name} with {setting}={value!r} cannot take {title}. {remedy}"
+                    )
+
+
+# What every regression declares.
+regression_supports = partial(Supports, clusters=True, intervals=True, coefficients=True)

@@ -1,0 +1,1 @@
+"""Internal: the codes of diagnostics, and the sentences that are made from them."""

@@ -1,0 +1,158 @@
+"""What can be wrong with a fit. docs/diagnostics.md tells users what to do about each code."""
+
+from collections.abc import Sequence
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
+from skcr._common import listing, warn
+from skcr._public import record
+from skcr.exceptions import DataWarning, FitWarning
+
+# What is known of a parameter. A fixed one adds no variance; an unknown one could be anything.
+ESTIMATED, FIXED, UNKNOWN = "estimated", "fixed", "unknown"
+
+
+@record("diagnostic")
+class Diagnostic:
+    """One finding, about a term of a part, or without those about the whole fit."""
+
+    code: str
+    part: Any = None
+    term: str | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class Code(NamedTuple):
+    """What a finding means.
+
+    `note` goes into the summary, and `status` is given to the terms that it is about. A `warning`
+    is raised with `advice`, in which {terms} and {parts} list what has this code.
+    """
+
+    note: str
+    status: str = ESTIMATED
+    warning: type[Warning] | None = None
+    advice: str = ""
+
+
+# Why the solver stopped short of a minimum.
+FAILURES = {
+    "max_iter": "it reached max_iter",
+    "line_search": "no step along the Newton direction raised the likelihood",
+    "start": "the likelihood cannot be evaluated at the start",
+    "infeasible": "it could not keep every total risk below 1",
+    "": "it stopped short of a maximum",
+}
+SEPARATION = (
+    "The column {terms} separates events from non-events in {parts}, so its coefficient has no "
+    "finite estimate. Set alpha > 0, merge levels, or drop it."
+)
+# Terms with these codes were left out of the fit, and are not counted as parameters.
+HELD = ("no_events", "collinear", "empty_level", "one_cause", "no_later_deaths", "settled")
+
+CODES = {
+    "no_events": Code(
+        "no events in this part: its risk is held at zero, and this value means nothing", FIXED
+    ),
+    "collinear": Code(
+        "constant or collinear with earlier columns: held at 0",
+        FIXED,
+        DataWarning,
+        "X has constant or collinear columns: {terms}. Their coefficients in {parts} are held "
+        "at 0, without a standard error. Drop them to silence this.",
+    ),
+    "empty_level": Code("a level has no training rows: held at 0, like the reference level", FIXED),
+    "one_cause": Code("only one cause has events: held at independence", FIXED),
+    "no_later_deaths": Code("no one died after this event: held at independence", FIXED),
+    "settled": Code(
+        "no one, or everyone, has had this cause by this time: this value means nothing", FIXED
+    ),
+    "on_bound": Code("on its bound: no standard error", FIXED),
+    "lasso_zero": Code("set to 0 by the L1 penalty", FIXED),
+    "runs_off": Code(
+        "runs off: the maximum is at infinity, on a ridge, and this value is where it stopped",
+        UNKNOWN,
+    ),
+    "flat": Code("flat direction or ridge: the data do not determine it", UNKNOWN),
+    "separation": Code(
+        "flat direction: the column separates events from non-events, so this runs off",
+        UNKNOWN,
+        FitWarning,
+        SEPARATION,
+    ),
+    "association_runs_off": Code(
+        "runs off toward perfect dependence: no interval; see profile_association", UNKNOWN
+    ),
+    "association_flat": Code(
+        "weakly identified: the profile likelihood is flat, so no interval; see "
+        "profile_association",
+        UNKNOWN,
+    ),
+    "association_imprecise": Code(
+        "the association is imprecise, so this interval may be too narrow"
+    ),
+    "other_term_runs_off": Code("another term of this part runs off, and is taken as known"),
+    "nearly_flat": Code("nearly flat direction: the data hardly determine it"),
+    "weak_shapes": Code("distant values give like curves, so this interval may be too narrow"),
+    "weak_shapes_and_risks": Code(
+        "distant values give like curves, so this interval and risks' may be too narrow"
+    ),
+    "lasso": Code("L1 penalty: the interval and p ignore the selection"),
+    "ridge": Code("ridge penalty: the interval and p ignore the shrinkage"),
+    "not_converged": Code(
+        "the fit did not converge",
+        warning=ConvergenceWarning,
+        advice="{model} did not converge: {reason}. {remedy}",
+    ),
+    "active_constraint": Code("active constraint: the total risk reaches 1 in some training rows"),
+    "fractional_weights": Code("fractional weights were read as frequencies; see robust=True"),
+    "events_at_zero": Code(
+        "",
+        warning=DataWarning,
+        advice="{count} event(s) at time 0, where a Weibull density is 0 or infinite, were "
+        "placed at {time:g}, half the smallest positive time.",
+    ),
+    "same_day_deaths": Code(
+        "",
+        warning=DataWarning,
+        advice="{count:g} of {events:g} non-fatal events have a death at the same time. Those "
+        "deaths are left out, so survival after an event is overstated. Use finer times, or "
+        "record them as deaths without an event.",
+    ),
+}
+
+
+def message(found: Diagnostic) -> str:
+    code = CODES[found.code]
+    return (code.note or code.advice).format(**found.details)
+
+
+def diagnostics_table(diagnostics: Sequence[Diagnostic]) -> pd.DataFrame:
+    rows = [(each.code, each.part, each.term, message(each)) for each in diagnostics]
+    return pd.DataFrame(rows, columns=["code", "part", "term", "message"], dtype=object)
+
+
+def _names(found: list[Diagnostic]) -> dict[str, Any]:
+    """What the advice for some findings of one code can refer to."""
+    terms, parts = (dict.fromkeys(getattr(each, at) for each in found) for at in ("term", "part"))
+    return found[0].details | {"terms": listing(terms), "parts": f"the model of {listing(parts)}"}
+
+
+def raise_warnings(diagnostics: Sequence[Diagnostic], model: str = "") -> None:
+    """One warning for each code that has one, and none for what another already explains."""
+    separating = {each.term for each in diagnostics if each.code == "separation"}
+    by_code: dict[str, list[Diagnostic]] = {}
+    for each in diagnostics:
+        if not (each.code == "collinear" and each.term in separating):
+            by_code.setdefault(each.code, []).append(each)
+    remedy = "Raise max_iter, set alpha > 0, or use a simpler model."
+    if separating and "not_converged" in by_code:
+        remedy = SEPARATION.format(**_names(by_code.pop("separation")))
+    for name, found in by_code.items():
+        if category := CODES[name].warning:
+            reason = FAILURES[found[0].details.get("failure", "")]
+            words = _names(found) | {"model": model, "reason": reason, "remedy": remedy}
+            warn(CODES[name].advice.format(**words), category)

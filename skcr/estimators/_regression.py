@@ -1,0 +1,203 @@
+"""What the estimators with coefficients share: columns by part, and the report of a solution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skcr._common import Array, listing, plain
+from skcr.data._columns import aliased, within_groups
+from skcr.data._read import Data
+from skcr.diagnostics._codes import FAILURES, HELD, Diagnostic
+from skcr.distributions._parameters import Term
+from skcr.results._curves import Centred, Curves
+from skcr.results._estimates import Entry, estimates_of
+from skcr.results._fit import Fit, Specification, row_sums
+from skcr.solver._curvature import Curvature, curvature
+from skcr.solver._newton import Solution, Space
+from skcr.targets._labels import find
+
+# A term depends on a flat direction if that moves it by this share of its own scale.
+_DRIFT = 1e-3
+# A standard error of this many times a term's scale says next to nothing.
+_LOOSE = 30.0
+# In a fit that did not converge, an effect that spans this much is on its way to infinity.
+_RUNAWAY = 300.0
+
+
+def by_part(setting: Any, parts: list[Any], name: str, default: Any) -> list[Any]:
+    """One value for each part, from one for all or from a dict by part."""
+    if not isinstance(setting, dict):
+        return [setting] * len(parts)
+    given = {find(part, parts, f"A key of {name}, part", "parts"): v for part, v in setting.items()}
+    if len(given) < len(setting):
+        raise ValueError(f"{name} names one part twice: {listing(setting)}.")
+    return [given.get(position, default) for position in range(len(parts))]
+
+
+class Usage(NamedTuple):
+    """For each part and design column: whether the part has it, and any code that holds it at 0."""
+
+    used: Array
+    held: Array
+
+    @property
+    def free(self) -> Array:
+        return self.used & (self.held == "")
+
+
+def column_usage(
+    model: Any, data: Data, parts: list[Any], empty: Any, subsets: Any = None
+) -> Usage:
+    """Which columns each part can estimate, on the rows of its subset (None: on all)."""
+    if not (model.covariates is None or isinstance(model.covariates, dict)):
+        raise ValueError(
+            "covariates must be a dict from a part of the model to its columns, such as "
+            f"{{1: ['age']}}; got {model.covariates!r}."
+        )
+    design, weight, stratum = data.rows.design, data.target.weight, data.rows.stratum
+    used = np.ones((len(parts), design.shape[1]), dtype=bool)
+    held, idle = np.full(used.shape, "", dtype=object), data.columns.empty_levels()
+    whole = within_groups(design, weight, stratum) if stratum.any() else data.correlation
+    for part, columns in enumerate(by_part(model.covariates, parts, "covariates", None)):
+        if columns is not None:
+            used[part] = data.columns.select(columns, "covariates")
+        if empty[part]:
+            held[part] = "no_events"
+            continue
+        rows, gram = subsets[part] if subsets else None, whole
+        if rows is not None:
+            gram = within_groups(design[rows], weight[rows], stratum[rows])
+        held[part, aliased(gram, used[part] & ~idle, model.alpha > 0)] = "collinear"
+        held[part, idle] = "empty_level"
+    return Usage(used, held)
+
+
+def specify(model: Any, data: Data, parts: Any, settings: Any, **more: Any) -> Specification:
+    weight, names = data.target.weight, [plain(part) for part in parts]
+    sums = (weight * data.target.row_hash) @ data.rows.design / weight.sum()
+    return Specification(names, settings, model.alpha > 0, row_sums(data.target), sums, **more)
+
+
+class Equations(NamedTuple):
+    """A score, minus its derivative, and its variance as the rows' own scores give it."""
+
+    score: Array
+    information: Array
+    meat: Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A regression that is set up on its training rows. `model` is the estimator: its settings."""
+
+    model: Any
+    data: Data
+    specification: Specification
+    usage: Usage
+    space: Space
+    start: Array
+
+    def coefficient_entries(self, part: int, x: Array, slots: Array) -> list[Entry]:
+        """A part's coefficients in the units of `X`. `slots` has one for each design column."""
+        label, columns, held = self.specification.parts[part], self.data.columns, self.usage.held
+        names, cells, slopes = columns.design_names(), columns.in_design(), 1.0 / columns.scale
+        entries = []
+        for j in np.flatnonzero(self.usage.used[part]):
+            value, codes = x[slots[j]] * slopes[j], (held[part, j],) if held[part, j] else ()
+            entries.append(
+                Entry(label, Term(names[j]), value, {slots[j]: slopes[j]}, cells[j], codes)
+            )
+        return entries
+
+    def at_origin(self, x: Array, intercept: int, slots: Array) -> tuple[float, dict[int, float]]:
+        """A linear predictor at X = 0, and its gradient."""
+        shift = -self.data.columns.center / self.data.columns.scale
+        gradient = {intercept: 1.0} | dict(zip(slots.tolist(), shift.tolist(), strict=True))
+        return float(x[intercept] + x[slots] @ shift), gradient
+
+    def curvature(self, solution: Solution, constraints: Array | None = None) -> Curvature:
+        if not np.isfinite(solution.value):
+            raise ValueError(
+                f"{type(self.model).__name__} cannot be fitted: {FAILURES[solution.failure]}. Look "
+                "for extreme times or weights, or use a simpler model."
+            )
+        return curvature(solution, self.space, float(self.data.target.weight.sum()), constraints)
+
+    def report(
+        self,
+        entries: list[Entry],
+        solution: Solution,
+        found: Curvature,
+        sandwich: Array | None,
+        curves: Callable[[Centred], Curves],
+        at_limit: Any = (),
+        **fields: Any,
+    ) -> Fit:
+        """The fit at a solution. The slots `at_limit` are on bounds that stand for infinity."""
+        x, weight, free = solution.x, self.data.target.weight, self.space.free
+        jacobian = np.zeros((len(entries), len(x)))
+        for slopes, entry in zip(jacobian, entries, strict=True):
+            slopes[list(entry.gradient)] = list(entry.gradient.values())
+        jacobian *= free
+        naive = jacobian @ found.inverse @ jacobian.T
+        covariances = [naive] if sandwich is None else [jacobian @ sandwich @ jacobian.T, naive]
+        diagnostics = self._judge(entries, jacobian, naive, solution, found, list(at_limit))
+        if solution.failure:
+            diagnostics.append(Diagnostic("not_converged", details={"failure": solution.failure}))
+        if getattr(solution, "constrained", False):
+            diagnostics.append(Diagnostic("active_constraint"))
+        if not self.data.sampling.survey and (weight != np.round(weight)).any():
+            diagnostics.append(Diagnostic("fractional_weights"))
+        centred = Centred(x, free, found.inverse if sandwich is None else sandwich, found.inverse)
+        estimates = estimates_of(entries, *covariances)
+        fields |= {"estimates": estimates, "specification": self.specification}
+        fit = Fit.of(self.data, curves(centred), **fields).with_diagnostics(diagnostics)
+        return fit.with_statistics(n_iter=max(solution.n_iter, 1), n_parameters=found.n_parameters)
+
+    def _judge(
+        self,
+        entries: list[Entry],
+        jacobian: Array,
+        naive: Array,
+        solution: Solution,
+        found: Curvature,
+        at_limit: list[int],
+    ) -> list[Diagnostic]:
+        """Find the entries whose figures are not to be trusted."""
+        x, space, diagnostics = solution.x, self.space, []
+        scale, pinned = np.maximum(1.0, np.abs(x)), space.pinned(x)
+        size = np.linalg.norm(jacobian * scale, axis=1)
+        drifts: Array = np.abs(jacobian @ found.flat) > _DRIFT * size[:, None]
+        # A flat direction that leaves the shapes alone is a separation, and any other a ridge.
+        shaped = np.isfinite(space.lower) | np.isfinite(space.upper)
+        separating: Any = (np.abs(found.flat.T / scale)[:, shaped] < _DRIFT).all(axis=1)
+        runs_off: Any = jacobian[:, at_limit].any(axis=1)
+        lost = {entries[row].part for row in np.flatnonzero(runs_off)}
+        reach = np.ptp(self.data.rows.design, axis=0) if solution.failure else None
+        in_design = self.data.columns.in_design()
+        for row, entry in enumerate(entries):
+            slots, codes = np.flatnonzero(jacobian[row]), list(entry.codes)
+            held, coefficient = any(code in HELD for code in codes), entry.column >= 0
+            if held:
+                pass
+            elif runs_off[row]:
+                codes.append("runs_off")
+            elif pinned[slots].all():
+                codes.append("lasso_zero" if coefficient else "on_bound")
+            elif drifts[row].any():
+                apart = coefficient and drifts[row, separating].any() and entry.part not in lost
+                codes.append("separation" if apart and abs(x[slots[0]]) > _DRIFT else "flat")
+            elif entry.part in lost:
+                codes.append("other_term_runs_off")
+            elif np.sqrt(abs(naive[row, row])) > _LOOSE * size[row]:
+                codes.append("nearly_flat")
+            if coefficient and not held and not pinned[slots].all():
+                if space.l1[slots[0]] or space.l2[slots[0]]:
+                    codes.append("lasso" if space.l1[slots[0]] else "ridge")
+                span = 0.0 if reach is None else reach[np.searchsorted(in_design, entry.column)]
+                if abs(x[slots[0]]) * span > _RUNAWAY and "separation" not in codes:
+                    codes.append("separation")
+            diagnostics += [Diagnostic(code, plain(entry.part), entry.term.name) for code in codes]
+        return diagnostics

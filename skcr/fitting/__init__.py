@@ -1,1 +1,0 @@
-"""Internal: the Newton solver, likelihoods, covariance and risk-set sums."""

@@ -1,0 +1,1 @@
+"""Internal: objectives as functions of linear predictors, and their assembly with `X`."""

@@ -1,0 +1,184 @@
+"""How a parametric model joins its margins: into a row's likelihood, and into curves.
+
+Everything here is a function of `Margins`, that is, of linear predictors and never of `X`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skcr._arrays import divide
+from skcr._common import Array, refuse_rows
+from skcr.distributions._jet import Value, expm1, log, total, value_of
+from skcr.distributions._margin import log_time, remainder
+from skcr.distributions._quadrature import REACH, crossing, split_mass
+from skcr.likelihoods._margins import Layout, Margins
+from skcr.targets._build import structured
+from skcr.targets._labels import unused_label
+from skcr.targets._records import Events
+
+# First cuts of the whole range of w, which save halving down to where the data are.
+PANELS = np.array([-REACH, -3.5, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5, REACH])
+
+
+class Part(NamedTuple):
+    """The times that inform one margin. `rows` marks those that have one; None is all."""
+
+    label: Any
+    time: Array
+    failed: Array
+    rows: Array | None = None
+
+
+class Contribution(NamedTuple):
+    """What some rows add to the log-likelihood: `formula(margins, **data)`, one value for each.
+
+    `data` has an entry for every row of the target, along its last axis, and `rows` marks those
+    that contribute. A formula that `continues` a logarithm also takes the keyword `threshold`.
+    """
+
+    formula: Callable[..., Value]
+    rows: Array
+    data: dict[str, Array]
+    continues: bool = False
+
+    def take(self, rows: Array) -> "Contribution":
+        data = {name: column[..., rows] for name, column in self.data.items()}
+        return self._replace(rows=self.rows[rows], data=data)
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The boundary of the model, where the slack 1 − Σ F_k reaches 0, with F_k = 1 − exp(−Λ_k).
+
+    `cumulative(margins, log_t)` gives the Λ_k. The slack at the end of follow-up must stay
+    positive in the `logged` rows, which take its logarithm, and must not be negative in the
+    `constrained` ones. The logarithm of the slack at a positive `entry` is subtracted.
+    """
+
+    cumulative: Callable[[Margins, Array], list[Value]]
+    log_t: Array
+    logged: Array
+    constrained: Array
+    entry: Array | None
+    # Whether the boundary can be reached at these parameters.
+    applies: Callable[[Margins], bool] = lambda margins: True
+    # Whether the constrained rows take the logarithm too.
+    all_logged: Callable[[Margins], bool] = lambda margins: False
+
+    def take(self, rows: Array) -> "Boundary":
+        per_row = {name: each[rows] for name, each in vars(self).items() if np.ndim(each)}
+        return replace(self, **per_row)
+
+    def slack(self, margins: Margins, log_t: Array) -> Value:
+        return remainder(self.cumulative(margins, log_t))
+
+    def constraint(self, margins: Margins, log_t: Array) -> Value:
+        """log(1 − the largest F) − log(Σ the others), which has the sign of the slack.
+
+        The slack itself levels off as one F nears 1. A penalty on it then stops seeing that cause,
+        and drives the others to 0 instead.
+        """
+        cumulative = self.cumulative(margins, log_t)
+        largest = np.argmax([value_of(each) for each in cumulative], axis=0)
+        own = total(each * (largest == k) for k, each in enumerate(cumulative))
+        others = total(expm1(-each) * -1.0 * (largest != k) for k, each in enumerate(cumulative))
+        return -own - log(others)
+
+
+class Factor(NamedTuple):
+    """A factor of the likelihood that shares no parameter with the others, and is fitted alone."""
+
+    parts: list[int]
+    associations: list[int]
+    contributions: list[Contribution]
+    boundary: Boundary | None = None
+
+
+class JointModel(ABC):
+    """A way to join margins. By default each cause has one, and their times are independent."""
+
+    def parts(self, target: Any) -> list[Part]:
+        return [Part(label, target.time, target.cases(label)) for label in target.labels]
+
+    def cause_parts(self, layout: Layout) -> list[int]:
+        """The margin of each cause."""
+        return list(range(len(layout.empty)))
+
+    @abstractmethod
+    def factors(self, layout: Layout, target: Any) -> list[Factor]:
+        """What is maximised."""
+
+    def contributions(self, layout: Layout, target: Any) -> list[Contribution]:
+        """The whole log-likelihood."""
+        return [each for factor in self.factors(layout, target) for each in factor.contributions]
+
+    def exit_log_time(self, layout: Layout, target: Events) -> Array:
+        """log t of each row's first event or censoring."""
+        log_t = log_time(target.time)
+        if not target.time.all():
+            for label, part in zip(target.labels, self.cause_parts(layout), strict=True):
+                moved = layout.event_log_time(part, target.time, target.cases(label))
+                log_t = np.maximum(log_t, moved)
+        return log_t
+
+    def first_event(self, margins: Margins, log_t: Array) -> tuple[Array, list[Array]]:
+        """The event-free probability, and the logarithm of each cause's density."""
+        rates = [margins[part].rates(log_t) for part in self.cause_parts(margins.layout)]
+        cumulative = sum(rate.cumulative for rate in rates)
+        return np.exp(-cumulative), [rate.log_hazard - cumulative for rate in rates]
+
+    def incidence(self, margins: Margins, times: Array) -> Array:
+        """At sorted times, shape (rows, K, T): the integrals of the causes' densities."""
+        layout = margins.layout
+
+        def flow(rows: Array, w: Array) -> tuple[Array, list[Array]]:
+            log_t = layout.log_t(w)
+            free, log_densities = self.first_event(margins.take(rows), log_t)
+            log_jacobian = log_t + np.log(np.cosh(w))
+            return free, [np.exp(each + log_jacobian) for each in log_densities]
+
+        ends, empty = layout.w(times), np.array(layout.empty)[self.cause_parts(layout)]
+        cuts = np.union1d(ends, PANELS[ends[-1] >= PANELS])
+        out = np.zeros((margins.n_rows, len(empty), len(cuts)))
+        if len(cuts) > 1:
+            out[:, :, 1:] = split_mass(flow, margins.n_rows, cuts).cumsum(axis=2).transpose(1, 0, 2)
+        out[:, empty] = 0.0
+        return out[:, :, np.searchsorted(cuts, ends)]
+
+    def draw_first(self, margins: Margins, ends: Array, random: Any) -> tuple[Array, Array]:
+        """Each row's time and code: invert the event-free probability, then choose the cause."""
+        (level, choice), layout = random.uniform(size=(2, margins.n_rows)), margins.layout
+        time, code, last = np.array(ends), np.zeros(margins.n_rows, dtype=np.intp), layout.w(ends)
+
+        def above(rows: Array, w: Array) -> Array:
+            return self.first_event(margins.take(rows), layout.log_t(w))[0] - level[rows]
+
+        rows = np.flatnonzero(above(np.arange(margins.n_rows), last) < 0)
+        log_t = layout.log_t(crossing(above, rows, high=last[rows]))
+        densities = np.array(np.broadcast_arrays(*self.first_event(margins.take(rows), log_t)[1]))
+        densities = np.nan_to_num(densities, nan=-np.inf)
+        shares = np.cumsum(np.exp(densities - densities.max(axis=0)), axis=0)
+        time[rows] = np.minimum(np.exp(log_t), ends[rows])
+        code[rows] = 1 + (divide(shares, shares[-1])[:-1] < choice[rows]).sum(axis=0)
+        return check_ends(time), code
+
+    def draw(self, margins: Margins, labels: Array, ends: Array, random: Any) -> Array:
+        """A target for the rows of `margins`, censored at `ends`."""
+        time, code = self.draw_first(margins, ends, random)
+        causes = labels.astype(str) if labels.dtype.kind == "O" else labels
+        return structured(event=event_labels(causes, code), time=time, observed=code > 0)
+
+
+def check_ends(time: Array) -> Array:
+    remedy = "The model gives those subjects a chance of no event. Use a finite follow_up."
+    refuse_rows(np.isinf(time), "follow_up", "is infinite and no event came", remedy)
+    return time
+
+
+def event_labels(causes: Array, code: Array) -> Array:
+    censored = False if causes.tolist() == [True] and causes.dtype == bool else unused_label(causes)
+    return np.array([censored, *causes.tolist()])[code]

@@ -1,0 +1,185 @@
+"""Shen and Thall's model of non-fatal events and death. Equation numbers are their paper's.
+
+The margins are death without an event, then each event and the time from it to death.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skcr._common import Array, plain
+from skcr._public import record
+from skcr.distributions._jet import Value, fused, is_constant
+from skcr.distributions._margin import log_time
+from skcr.distributions._pairs import PAIR_COPULAS, PairCopula
+from skcr.distributions._quadrature import REACH, crossing, split_mass
+from skcr.likelihoods._joint import (
+    PANELS,
+    Contribution,
+    Factor,
+    JointModel,
+    Part,
+    check_ends,
+    event_labels,
+)
+from skcr.likelihoods._margins import Layout, Margins
+from skcr.targets._build import DEATH, structured
+from skcr.targets._labels import sorted_labels
+from skcr.targets._records import Events
+from skcr.targets._vectors import later
+
+
+def _not_yet(margins: Margins, log_t: Array, part: int) -> Value:
+    return -margins[part].cumulative(log_t)
+
+
+def _happened(margins: Margins, log_t: Array, part: int) -> Value:
+    cumulative, log_hazard = margins[part].rates(log_t)
+    return log_hazard - cumulative
+
+
+def log_residual(
+    copula: PairCopula, margins: Margins, event: int, first: Value, log_r: Array
+) -> Value:
+    """log S_2|1(r | u), where `first` is −log S_j1(u): equations 11 and 15."""
+    second, association = margins[2 * event + 2].cumulative(log_r), margins.association(event)
+    if is_constant(association, 0.0):
+        return -second
+    return fused(copula.log_conditional)(association, first, second)
+
+
+def _alive_after(
+    margins: Margins, log_t: Array, log_r: Array, event: int, copula: PairCopula
+) -> Value:
+    """f_j1(u) · S_2|1(r | u): equation 4, less the factors of the other first times."""
+    first, log_hazard = margins[2 * event + 1].rates(log_t)
+    return log_hazard - first + log_residual(copula, margins, event, first, log_r)
+
+
+def _dead_after(
+    margins: Margins, log_t: Array, log_r: Array, event: int, copula: PairCopula
+) -> Value:
+    """f_j1(u) · f_2|1(r | u): equation 3, likewise."""
+    first, second = margins[2 * event + 1].rates(log_t), margins[2 * event + 2].rates(log_r)
+    row = (first.log_hazard - first.cumulative) + (second.log_hazard - second.cumulative)
+    association = margins.association(event)
+    if is_constant(association, 0.0):
+        return row
+    return row + fused(copula.log_density)(association, first.cumulative, second.cumulative)
+
+
+def residual_time(target: Events) -> Array:
+    """The time from the first event to death or last contact."""
+    assert target.death_time is not None
+    return np.where(later(target.death_time, target.time), target.death_time - target.time, 0.0)
+
+
+@record("multistate")
+class Multistate(JointModel):
+    """Independent first times, and a `copula` between each event's time and that after it."""
+
+    copula: str
+
+    @property
+    def pair(self) -> PairCopula:
+        return PAIR_COPULAS[self.copula]
+
+    def cause_parts(self, layout: Layout) -> list[int]:
+        return [*range(1, len(layout.empty), 2), 0]
+
+    def parts(self, target: Any) -> list[Part]:
+        parts, residual = [Part(DEATH, target.time, target.cases(DEATH))], residual_time(target)
+        for label in target.labels[:-1]:
+            had = target.cases(label)
+            followed = had & (residual > 0)
+            parts.append(Part(plain(label), target.time, had))
+            parts.append(Part(f"after {label}", residual * had, followed & target.death, followed))
+        return parts
+
+    def factors(self, layout: Layout, target: Events) -> list[Factor]:
+        """The latent first times are independent, so each event has a factor to itself.
+
+        Their product is equations 3 to 6.
+        """
+        parts, data = self.parts(target), {"log_t": self.exit_log_time(layout, target)}
+        both = data | {"log_r": log_time(residual_time(target))}
+
+        def first_stage(k: int, alone: Array) -> list[Contribution]:
+            waiting = ~parts[k].failed & (data["log_t"] > log_time(np.zeros(1)))
+            return [
+                Contribution(partial(_not_yet, part=k), waiting, data),
+                Contribution(partial(_happened, part=k), alone, data),
+            ]
+
+        factors = [Factor([0], [], first_stage(0, parts[0].failed))]
+        for event, (first, after) in enumerate(zip(parts[1::2], parts[2::2], strict=True)):
+            settings: dict[str, Any] = {"event": event, "copula": self.pair}
+            followed = after.time > 0
+            terms = first_stage(2 * event + 1, first.failed & ~followed)
+            terms.append(
+                Contribution(partial(_alive_after, **settings), followed & ~after.failed, both)
+            )
+            terms.append(Contribution(partial(_dead_after, **settings), after.failed, both))
+            factors.append(Factor([2 * event + 1, 2 * event + 2], [event], terms))
+        return factors
+
+    def states(self, margins: Margins, times: Array) -> Array:
+        """Alive after event j at t is ∫₀ᵗ g_j(u) S_2|1(t − u | u) du; the rest of 1 − E(t) is dead.
+
+        Their sum with E(t) is the overall survival of equations 10 and 14.
+        The integral runs over v, where 1/u = 1/t + 1/v. That opens up both u → 0 and u → t, where
+        either factor can be singular, and is u = v at t = ∞.
+        """
+
+        def flow(end: Array, rows: Array, w: Array) -> tuple[Array, list[Array]]:
+            own, log_v = margins.take(rows), margins.layout.log_t(w)
+            share = np.logaddexp(0.0, log_v - end)
+            log_u, log_r = log_v - share, end - share
+            rates = [own[part].rates(log_u) for part in self.cause_parts(margins.layout)]
+            cumulative = sum(rate.cumulative for rate in rates)
+            log_jacobian = log_u - share + np.log(np.cosh(w)) - cumulative
+            *onset, dead = (np.exp(rate.log_hazard + log_jacobian) for rate in rates)
+            alive = [
+                density * np.exp(log_residual(self.pair, own, j, rates[j].cumulative, log_r))
+                for j, density in enumerate(onset)
+            ]
+            return np.exp(-cumulative), [*alive, np.maximum(dead + sum(onset) - sum(alive), 0.0)]
+
+        out: Array = np.zeros((margins.n_rows, margins.layout.n_associations + 2, len(times)))
+        for column in np.flatnonzero(times > 0):
+            mass = split_mass(partial(flow, log_time(times[column])), margins.n_rows, PANELS)
+            out[:, 1:, column] = mass.sum(axis=2).T
+        # The error of quadrature must not let the dead return.
+        out[:, -1] = np.minimum(np.maximum.accumulate(out[:, -1], axis=1), 1.0)
+        out[:, 0] = np.maximum(1.0 - out[:, 1:].sum(axis=1), 0.0)
+        return np.minimum(out, 1.0)
+
+    def residual_quantile(self, margins: Margins, event: int, first: Array, level: Any) -> Array:
+        """The time after the event at which survival falls to `level`; or inf (equation 12)."""
+        level = np.broadcast_to(level, margins.n_rows)
+
+        def above(rows: Array, w: Array) -> Array:
+            log_survival = log_residual(
+                self.pair, margins.take(rows), event, first[rows], margins.layout.log_t(w)
+            )
+            return np.exp(log_survival) - level[rows]
+
+        w = crossing(above, np.arange(margins.n_rows))
+        return np.where(w < REACH, np.exp(margins.layout.log_t(w)), np.inf)
+
+    def draw(self, margins: Margins, labels: Array, ends: Array, random: Any) -> Array:
+        time, code = self.draw_first(margins, ends, random)
+        n_events, level = len(labels) - 1, random.uniform(size=margins.n_rows)
+        death_time = np.where(code == n_events + 1, time, np.inf)
+        for event in range(n_events):
+            rows = np.flatnonzero(code == event + 1)
+            own = margins.take(rows)
+            first = own[2 * event + 1].cumulative(log_time(time[rows]))
+            death_time[rows] = time[rows] + self.residual_quantile(own, event, first, level[rows])
+        last, code = np.minimum(death_time, ends), code * (code <= n_events)
+        check_ends(last)
+        label = event_labels(sorted_labels(labels[:-1]), code)
+        return structured(
+            event=label, time=time, observed=code > 0, death=death_time <= ends, death_time=last
+        )

@@ -1,0 +1,180 @@
+"""Sums over risk sets in O(n), with strata, delayed entry, and rows that are carried on.
+
+Row i counts in the risk set of event time j with some factor A[j, i]. The matrix A is never
+formed. `sums` multiplies by it and `spread` by its transpose, both through cumulative sums.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from skcr._arrays import bin_sums, look_up
+from skcr._common import Array
+from skcr.data._read import Cohort
+
+
+class Runs:
+    """Cumulative sums that start again wherever the sorted `labels` change.
+
+    Runs of like length are padded into one matrix. Subtracting from one long sum would be
+    shorter, but loses a stratum of low risks beside one of high risks.
+    """
+
+    def __init__(self, labels: Array) -> None:
+        self.matrices: list[Array] = []
+        if len(labels) and labels[0] != labels[-1]:
+            starts = np.flatnonzero(np.diff(labels, prepend=-1))
+            lengths = np.diff(starts, append=len(labels))
+            classes = np.ceil(np.log2(lengths))
+            for each in np.unique(classes):
+                start, length = starts[classes == each, None], lengths[classes == each, None]
+                offset = np.arange(length.max())
+                self.matrices.append(np.where(offset < length, start + offset, len(labels)))
+
+    def cumsum(self, values: Array, backward: bool = False) -> Array:
+        way = -1 if backward else 1
+        if not self.matrices:
+            return np.cumsum(values[::way])[::way]
+        out = np.empty(len(values) + 1)
+        for matrix in self.matrices:
+            out[matrix[:, ::way]] = look_up(values, matrix[:, ::way]).cumsum(axis=1)
+        return out[:-1]
+
+
+class Membership(ABC):
+    """One additive part of A."""
+
+    @abstractmethod
+    def sums(self, weight: Array) -> Array:
+        """Σᵢ A[j, i] · weight[i]."""
+
+    @abstractmethod
+    def spread(self, values: Array) -> Array:
+        """Σⱼ A[j, i] · values[j]."""
+
+    def add_sums(self, weight: Array, design: Array, out: Array) -> None:
+        """Add Σᵢ A[j, i] · weight[i] · design[i] to `out`."""
+        for result, column in zip(out.T, design.T, strict=True):
+            result += self.sums(weight * column)
+
+    def spreads(self, values: Array) -> Iterator[Array]:
+        """`spread` of each column."""
+        return map(self.spread, values.T)
+
+
+@dataclass(frozen=True)
+class Until(Membership):
+    """Row i counts with `sign` at the event times of its stratum up to number `last[i]`."""
+
+    last: Array
+    runs: Runs
+    size: int
+    sign: float = 1.0
+
+    def sums(self, weight: Array) -> Array:
+        binned = bin_sums(self.last, self.size, weight)
+        return self.runs.cumsum(binned if self.sign > 0 else -binned, backward=True)
+
+    def spread(self, values: Array) -> Array:
+        return look_up(self.runs.cumsum(values if self.sign > 0 else -values), self.last)
+
+
+@dataclass(frozen=True)
+class Onward(Membership):
+    """Row i counts from event time `first[i]` on, with row_factor[i] · time_factor[j]."""
+
+    first: Array
+    runs: Runs
+    row_factor: Array
+    time_factor: Array
+
+    def sums(self, weight: Array) -> Array:
+        binned = bin_sums(self.first, len(self.time_factor), weight * self.row_factor)
+        return self.runs.cumsum(binned) * self.time_factor
+
+    def spread(self, values: Array) -> Array:
+        later = self.runs.cumsum(values * self.time_factor, backward=True)
+        return look_up(later, self.first) * self.row_factor
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Where rows start and stop. A key is stratum · `span` + the rank of a time."""
+
+    exit: Array
+    enter: Array | None
+    span: int
+
+    @classmethod
+    def of(cls, cohort: Cohort, exit: Array | None = None) -> "Timeline":
+        """Of a cohort's rows, which stop at the ranks `exit` if those are given."""
+        ranked, stratum = cohort.target.ranked, cohort.rows.stratum
+        offset = stratum * len(ranked.times) if stratum.any() else 0
+        enter = None if ranked.enter is None else offset + ranked.enter
+        return cls(offset + (ranked.exit if exit is None else exit), enter, len(ranked.times))
+
+    def distinct(self, rows: Array) -> Array:
+        """The sorted distinct keys at which some rows stop."""
+        keys = self.exit.take(np.flatnonzero(rows))
+        if keys.max(initial=0) >= self.span:
+            return np.unique(keys)
+        found = np.zeros(self.span, dtype=bool)
+        found[keys] = True
+        return np.flatnonzero(found)
+
+
+def count_until(keys: Array, bounds: Array, span: int) -> Array:
+    """How many of the sorted `keys` are at or before each bound."""
+    if max(bounds.max(initial=0), keys.max(initial=0)) < span:
+        return np.cumsum(np.bincount(keys, minlength=span)).take(bounds)
+    return np.searchsorted(keys, bounds, side="right")
+
+
+def last_before(keys: Array, bounds: Array, span: int) -> Array:
+    """The last of `keys` at or before each bound in its stratum; len(keys) if there is none."""
+    index = count_until(keys, bounds, span) - 1
+    if len(keys) and bounds.max() >= span:
+        index[keys[index] // span != bounds // span] = -1
+    index[index < 0] = len(keys)
+    return index
+
+
+class RiskSets(Membership):
+    """The risk sets at the distinct times `keys`, with any `carried` rows beside their own."""
+
+    def __init__(self, timeline: Timeline, keys: Array, *carried: Membership) -> None:
+        self.keys, self.span, self.size = keys, timeline.span, len(keys)
+        self.runs = Runs(keys // timeline.span)
+        self.last = last_before(keys, timeline.exit, timeline.span)
+        self.ordinary = [Until(self.last, self.runs, self.size)]
+        if timeline.enter is not None:
+            missed = last_before(keys, np.maximum(timeline.enter - 1, 0), timeline.span)
+            missed[timeline.enter % timeline.span == 0] = self.size
+            # A row that meets no event is left out, and not added and then taken away.
+            never = missed == self.last
+            self.ordinary = [
+                Until(np.where(never, self.size, index), self.runs, self.size, sign)
+                for index, sign in ((self.last, 1.0), (missed, -1.0))
+            ]
+        self.memberships = [*self.ordinary, *carried]
+
+    def span_of(self, stratum: int) -> slice:
+        """A stratum's event times, among `keys`."""
+        return slice(*np.searchsorted(self.keys, np.array([stratum, stratum + 1]) * self.span))
+
+    def sums(self, weight: Array) -> Array:
+        return reduce(np.add, (each.sums(weight) for each in self.memberships))
+
+    def spread(self, values: Array) -> Array:
+        return reduce(np.add, (each.spread(values) for each in self.memberships))
+
+    def add_sums(self, weight: Array, design: Array, out: Array) -> None:
+        for each in self.memberships:
+            each.add_sums(weight, design, out)
+
+    def spreads(self, values: Array) -> Iterator[Array]:
+        by_membership = (each.spreads(values) for each in self.memberships)
+        return (reduce(np.add, columns) for columns in zip(*by_membership, strict=True))

@@ -1,0 +1,108 @@
+"""Risks from another library's models of each cause's hazard."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcr._arrays import blocks, divide
+from skcr._common import Array
+from skcr._public import record
+from skcr.data._columns import Rows
+from skcr.nonparametric._product_integral import after, integrate_jumps
+from skcr.results._curves import Curves, Predictor
+from skcr.targets._vectors import steps_by
+
+
+def is_lifelines(estimator: Any) -> bool:
+    return any(cls.__module__.startswith("lifelines.") for cls in type(estimator).__mro__)
+
+
+def _step_values(values: Array, steps: Array, times: Array) -> Array:
+    return after(values, steps_by(steps, times))
+
+
+def features(design: Array, names: list[str] | None) -> Any:
+    """A frame if there are `names`, so that an inner pipeline can pick columns by name."""
+    return design if names is None else pd.DataFrame(design, columns=names)
+
+
+@record("learner_curves")
+class LearnerCurves(Curves):
+    """A learner for each cause, or None, whose hazards are combined over the times of `grid`.
+
+    Without covariates, the hazards are Nelson–Aalen's jumps `marginal`.
+    """
+
+    learners: list[Any]
+    names: list[str] | None
+    smooth: bool
+    grid: Array
+    marginal: Array
+
+    def step_times(self) -> Array | None:
+        return None if self.smooth else self.grid
+
+    def _hazard(self, fitted: Any, design: Array, times: Array) -> Array:
+        """One copy's cumulative hazard: shape (rows, times)."""
+        X = features(design, self.names)
+        if is_lifelines(fitted):
+            keywords = {"times": times} if self.smooth else {}
+            table = fitted.predict_cumulative_hazard(X, **keywords)
+            # A stratified fitter groups its columns by stratum.
+            values = table[np.arange(len(design))].ffill().fillna(0.0).to_numpy().T
+            return values if self.smooth else _step_values(values, table.index.to_numpy(), times)
+        if hasattr(fitted, "steps"):
+            X = fitted[:-1].transform(X) if len(fitted) > 1 else X
+            fitted = fitted[-1]
+        try:
+            values = fitted.predict_cumulative_hazard_function(X, return_array=True)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise ValueError(
+                f"{type(fitted).__name__} cannot predict a cumulative hazard: {error}"
+            ) from error
+        return _step_values(values, fitted.unique_times_, times)
+
+    def hazards(self, design: Array, times: Array) -> Array:
+        """All causes' cumulative hazards at sorted times: shape (K, rows, times)."""
+        out = np.zeros((len(self.learners), len(design), len(times)))
+        for k, fitted in enumerate(self.learners):
+            if fitted is not None:
+                out[k] = self._hazard(fitted, design, times)
+            elif not self.smooth:
+                out[k] = _step_values(np.cumsum(self.marginal[k]), self.grid, times)
+        # A risk that overflowed, times a baseline that is still 0.
+        out[np.isnan(out) & np.isinf(out).any(axis=2, keepdims=True)] = 0.0
+        if np.isnan(out).any():
+            raise ValueError("The learner predicted NaN. Check its fit.")
+        return np.maximum.accumulate(np.clip(out, 0.0, 1e100), axis=2)
+
+    def _combine(self, design: Array, times: Array) -> Array:
+        grid = self.grid
+        if not self.smooth:
+            jumps = np.diff(self.hazards(design, grid), axis=2, prepend=0.0)
+            return after(integrate_jumps(jumps)[0], steps_by(grid, times))
+
+        def chances(rise: Array) -> Array:
+            """Of each cause within an interval, over which the hazards keep their proportions."""
+            whole = rise.sum(axis=0)
+            return rise * divide(-np.expm1(-whole), whole)
+
+        # The last, partial step starts from the grid, so that no time's result depends on others.
+        inside = np.clip(times, grid[0], grid[-1])
+        points, stops = np.union1d(grid, inside), steps_by(grid, inside)
+        hazards = self.hazards(design, points)
+        on_grid = hazards[:, :, np.searchsorted(points, grid)]
+        so_far = after(integrate_jumps(chances(np.diff(on_grid, axis=2, prepend=0.0)))[0], stops)
+        rest = np.maximum(
+            hazards[:, :, np.searchsorted(points, inside)] - after(on_grid, stops), 0.0
+        )
+        return (so_far + (1.0 - so_far.sum(axis=0)) * chances(rest)) * (times >= grid[0])
+
+    def incidence(self, times: Array, n_rows: int) -> Predictor:
+        def predict(rows: Rows) -> Array:
+            parts = blocks(len(rows), len(self.grid) * len(self.learners), 2_000_000)
+            pieces = [self._combine(rows.design[part], times) for part in parts]
+            return np.concatenate(pieces, axis=1).transpose(1, 0, 2)
+
+        return predict

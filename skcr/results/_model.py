@@ -1,0 +1,144 @@
+"""A fitted estimator, as its own methods, metrics, inference, plots and fitters all use it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from skcr._arrays import in_blocks, prediction_blocks
+from skcr._common import Array, check_lengths, check_result_size, listing, plain
+from skcr.data._columns import Rows
+from skcr.data._read import read_target
+from skcr.data._supports import Supports
+from skcr.data._tables import as_table, input_names
+from skcr.distributions._jet import total
+from skcr.results._curves import Predictor, probability_interval
+from skcr.results._estimates import normal_quantile
+from skcr.results._fit import Fit
+from skcr.targets._labels import find, positions
+from skcr.targets._vectors import as_time, as_times
+
+
+def label_position(estimator: Any, labels: Array, label: Any = None, argument: str = "") -> int:
+    """The position of a cause or an outcome; by default, of the one that the estimator is about."""
+    kind = "cause" if hasattr(estimator, "cause") else "outcome"
+    label = plain(getattr(estimator, kind) if label is None else label)
+    if label is None:
+        return 0
+    # An outcome with a name may also be given by its position.
+    numbered = kind == "outcome" and labels.dtype.kind == "U" and positions([label], labels) < 0
+    if numbered and isinstance(label, int) and 0 <= label < len(labels):
+        return label
+    return find(label, labels, argument or kind, f"{kind}s")
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """An estimator, what it declares, and its fit. `fitted(model)` gives one.
+
+    Of the estimator it reads only what may be set after the fit: `cause` and `horizon`.
+    """
+
+    estimator: Any
+    supports: Supports
+    fit: Fit
+
+    @property
+    def name(self) -> str:
+        return type(self.estimator).__name__
+
+    @property
+    def horizon(self) -> float:
+        given = self.estimator.horizon
+        return self.fit.median_time if given is None else as_time(given, "horizon")
+
+    def position(self, label: Any = None, argument: str = "") -> int:
+        return label_position(self.estimator, self.fit.labels, label, argument)
+
+    def times(self, times: Any) -> Array:
+        return self.fit.times if times is None else as_times(times)
+
+    def target(self, y: Any, sample_weight: Any = None) -> Any:
+        """`y`, read as at the fit."""
+        return read_target(self.supports, self.estimator, y, sample_weight, self.fit.both)
+
+    def rows(self, X: Any, n_rows: int | None = None) -> Rows:
+        """Check `X` against the training columns. None gives `n_rows` rows, or one."""
+        columns = self.fit.columns
+        if X is None:
+            if columns.names if self.supports.covariates else columns.strata:
+                raise ValueError(
+                    f"X is None, but the model needs the columns {listing(columns.names)}."
+                )
+            count = n_rows or 1
+            return Rows(np.zeros((count, len(columns.center))), np.zeros(count, dtype=np.intp))
+        table = as_table(X, min_columns=min(len(columns.names), 1))
+        if n_rows is not None:
+            check_lengths(X=table, y=range(n_rows))
+        if not (columns.names or self.supports.covariates):
+            return self.rows(None, len(table))
+        validate_data(self.estimator, table, reset=False, skip_check_array=True)
+        found = input_names(table)
+        if found != columns.names and sorted(found) == sorted(columns.names):
+            raise ValueError(f"X has its columns in another order. Use {listing(columns.names)}.")
+        with np.errstate(all="ignore"):
+            return columns.read(table)
+
+    def by_rows(self, X: Any, shape: tuple[int, ...], predict: Predictor) -> Array:
+        """What `predict` gives for the rows of `X`, each of which gets `shape`."""
+        rows = self.rows(X)
+        return in_blocks(len(rows), shape, lambda block: predict(rows.take(block)))
+
+    @property
+    def n_slices(self) -> int:
+        return len(self.fit.labels) + (self.supports.target != "multivariate")
+
+    def _predictor(self, times: Array, n_rows: int) -> Predictor:
+        """Predicts the curves' probabilities at any times."""
+        distinct, back = np.unique(times, return_inverse=True)
+        with np.errstate(all="ignore"):
+            predict = self.fit.curves.probabilities(distinct, n_rows)
+        return predict if np.array_equal(distinct, times) else lambda rows: predict(rows)[..., back]
+
+    def probabilities(self, X: Any, times: Any, slices: int | slice = slice(None)) -> Array:
+        """Some slices of the predictions, of shape (n, slices, T)."""
+        grid, rows = self.times(times), self.rows(X)
+        shape = (*np.empty(self.n_slices)[slices].shape, len(grid))
+        check_result_size(len(rows), *shape)
+        predict = self._predictor(grid, len(rows))
+        return in_blocks(len(rows), shape, lambda block: predict(rows.take(block))[:, slices])
+
+    def interval(self, X: Any, times: Any, level: float) -> tuple[Array, Array]:
+        self.supports.check(self.estimator, intervals=True)
+        normal_quantile(level)
+        (distinct, back), rows = np.unique(self.times(times), return_inverse=True), self.rows(X)
+        shape = (2, self.n_slices, len(back))
+        check_result_size(len(rows), *shape)
+        with np.errstate(all="ignore"):
+            variance = self.fit.curves.variance(distinct)
+        predict = self._predictor(distinct, len(rows))
+
+        def limits(block: slice) -> Array:
+            some = rows.take(block)
+            return probability_interval(predict(some), variance(some), level)[..., back]
+
+        both = in_blocks(len(rows), shape, limits)
+        return both[:, 0], both[:, 1]
+
+    def risks_of(self, rows: Rows, times: Array, causes: Any) -> Iterator[tuple[slice, Array]]:
+        """Blocks of shape (rows, causes, T), with risk zero for a cause that was never seen."""
+        slices, predict = positions(causes, self.fit.labels) + 1, self._predictor(times, len(rows))
+        for block in prediction_blocks(len(rows), len(times) * self.n_slices):
+            with np.errstate(all="ignore"):
+                risk = predict(rows.take(block))
+            risk[:, 0] = 0.0
+            yield block, risk[:, slices]
+
+    def mean_risks(self, X: Any, times: Array, causes: Any, weight: Array | None = None) -> Array:
+        """The mean predicted risk of each of `causes`: shape (causes, T)."""
+        rows = self.rows(X)
+        share = np.full(len(rows), 1 / len(rows)) if weight is None else weight / weight.sum()
+        by_block = self.risks_of(rows, times, causes)
+        return total(np.tensordot(share[block], risk, 1) for block, risk in by_block)

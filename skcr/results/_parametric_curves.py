@@ -1,0 +1,99 @@
+"""The curves of the parametric models, with their variances by the delta method."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skcr._common import Array
+from skcr._public import record
+from skcr.data._columns import Rows
+from skcr.distributions._margin import log_time
+from skcr.likelihoods._margins import Layout, Margins
+from skcr.results._curves import Centred, Curves, Predictor
+
+# The step of central differences, which balances their error against that of quadrature.
+_STEP = 1e-4
+# With linear predictors cut to this, an extreme subject's curves turn where quadrature looks.
+_EXTREME = 1e6
+
+
+@record("parametric_curves")
+class ParametricCurves(Curves):
+    """Margins, and the `model` that joins them."""
+
+    model: Any
+    layout: Layout
+    centred: Centred
+
+    def margins(self, rows: Rows) -> Margins:
+        """The fitted margins of some subjects."""
+        coefficients = self.centred.value[self.layout.linear_slots]
+        linear = coefficients[:, :1] + coefficients[:, 1:] @ rows.design.T
+        return Margins(self.layout, self.centred.value, None, np.clip(linear, -_EXTREME, _EXTREME))
+
+    @property
+    def associations(self) -> Array:
+        return self.centred.value[self.layout.association_slots]
+
+    def named_slots(self) -> dict[tuple[int, Any], int]:
+        return self.layout.named_slots()
+
+    def incidence(self, times: Array, n_rows: int) -> Predictor:
+        return lambda rows: self.model.incidence(self.margins(rows), times)
+
+    def variance(self, times: Array) -> Predictor:
+        def slices(margins: Margins) -> Array:
+            curves = self.model.incidence(margins, times)
+            return np.concatenate([-curves.sum(axis=1, keepdims=True), curves], axis=1)
+
+        return partial(self.delta_variance, slices)
+
+    def delta_variance(self, curves: Callable[[Margins], Array], rows: Rows) -> Array:
+        """The variance of `curves`, of shape (rows, slices, T).
+
+        A subject's curves depend on only a few numbers: its linear predictors and the shapes.
+        Central differences in those also follow a curve through quadrature and its stop at 1.
+        """
+        layout, margins, x = self.layout, self.margins(rows), self.centred.value
+        design = np.column_stack([np.ones(len(rows)), rows.design])
+        covariance = self.centred.covariance
+        uncertain, slopes, gradients = np.diag(covariance) > 0, [], []
+        for k, slots in enumerate(layout.linear_slots):
+            if uncertain[slots].any():
+                step = _STEP * (np.arange(len(margins)) == k)[:, None]
+                up, down = (curves(margins.with_linear(margins.linear + s)) for s in (step, -step))
+                slopes.append((up - down) / (2 * _STEP))
+                gradients.append((slots, design))
+        uncertain[layout.linear_slots] = False
+        lower = {
+            s: shape.lower for k in range(len(margins)) for s, shape in layout.shapes(k).items()
+        }
+        for slot in np.flatnonzero(uncertain).tolist():
+            size = min(_STEP * max(1.0, abs(x[slot])), x[slot] - lower.get(slot, -np.inf))
+            step = size * (np.arange(len(x)) == slot)
+            up, down = (curves(Margins(layout, x + s, None, margins.linear)) for s in (step, -step))
+            slopes.append((up - down) / (2 * size))
+            gradients.append((np.array([slot]), design[:, :1]))
+        variance = np.zeros_like(slopes[0] if slopes else curves(margins))
+        for a, (first, left) in enumerate(gradients):
+            for b, (second, right) in enumerate(gradients[: a + 1]):
+                shared = np.einsum("ij,ij->i", left @ covariance[np.ix_(first, second)], right)
+                variance += (slopes[a] * slopes[b]) * ((1 + (a != b)) * shared[:, None, None])
+        return variance
+
+
+@record("marginal_curves")
+class MarginalCurves(ParametricCurves):
+    """Margins whose outcomes do not compete. Its probabilities are each one's survival."""
+
+    @staticmethod
+    def _survival(times: Array, margins: Margins) -> Array:
+        return np.exp(-np.stack(margins.at_times().cumulative(log_time(times)), axis=1))
+
+    def probabilities(self, times: Array, n_rows: int) -> Predictor:
+        return lambda rows: self._survival(times, self.margins(rows))
+
+    def variance(self, times: Array) -> Predictor:
+        return partial(self.delta_variance, partial(self._survival, times))

@@ -1,0 +1,52 @@
+"""The covariance of a solution: its inverse information, and its flat directions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from skcr._common import Array
+from skcr.solver._newton import Solution, Space
+
+# Information per unit of weight, on the solver's scale, below which a direction is flat.
+_FLAT = 1e-9
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """`inverse` treats as known whatever is held, pinned, constrained or in a `flat` direction."""
+
+    inverse: Array
+    flat: Array
+    # Parameters counted for AIC: under a ridge penalty, the trace of the shrinkage.
+    n_parameters: float
+
+
+def _known(derivatives: Array) -> Array:
+    """What has overflowed, or would in a product, is not known and counts as flat."""
+    return np.where(np.abs(derivatives) < 1e200, derivatives, 0.0)
+
+
+def curvature(
+    solution: Solution, space: Space, total_weight: float, constraints: Array | None = None
+) -> Curvature:
+    """Invert the information at a solution, along the directions that `constraints` leave open.
+
+    With constraint gradients A, this is V − VAᵀ(AVAᵀ)⁻¹AV, but it does not need V to exist.
+    """
+    x = solution.x
+    moving = np.flatnonzero(space.free & ~space.pinned(x))
+    basis = np.zeros((len(x), len(moving)))
+    basis[moving, np.arange(len(moving))] = np.maximum(1.0, np.abs(x[moving]))
+    if constraints is not None and len(constraints) and len(moving):
+        gradients = np.linalg.qr(_known(constraints) @ basis, mode="r")
+        basis = basis @ null_space(gradients, rcond=1e-9)
+    hessian = _known(solution.at.hessian) + np.diag(space.l2)
+    values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
+    flat = values <= max(_FLAT, 1e-15 * values.max(initial=0.0))
+    flat[:1] |= solution.on_ridge
+    directions = basis @ vectors
+    inverse = (directions[:, ~flat] / values[~flat]) @ directions[:, ~flat].T
+    counted = space.free & ~((space.l1 > 0) & (x == 0))
+    n_parameters = counted.sum() - float(np.diag(inverse) @ space.l2)
+    return Curvature(inverse / total_weight, directions[:, flat], float(n_parameters))

@@ -109,6 +109,13 @@ CODES = {
     ),
     "active_constraint": Code("active constraint: the total risk reaches 1 in some training rows"),
     "fractional_weights": Code("fractional weights were read as frequencies; see robust=True"),
+    "cut_rows": Code(
+        "rows were taken for subjects, but look like spells: see subject= in make_target",
+        warning=DataWarning,
+        advice="Rows of y enter just when others are censored, as the spells of one subject do, "
+        "and {what} takes each row for a subject. Say whose they are with "
+        "make_target(subject=...); if each row is a subject, give each its own number.",
+    ),
     "events_at_zero": Code(
         "",
         warning=DataWarning,

@@ -8,6 +8,7 @@ import pandas as pd
 from skcr._common import Array, check_lengths, listing, refuse_rows
 from skcr.data._frames import to_pandas
 from skcr.targets._labels import as_list, encode, is_censored, key, positions, shown
+from skcr.targets._spells import as_subjects, check_spells
 from skcr.targets._vectors import as_durations, as_numbers, check_durations, later, titled
 
 MAX_CAUSES = 50
@@ -76,7 +77,13 @@ def _events(event: Any, censored: Any) -> tuple[Array, Array, Array]:
 
 
 def make_target(
-    *, time: Any, event: Any, censored: Any = 0, entry: Any = None, censor_time: Any = None
+    *,
+    time: Any,
+    event: Any,
+    censored: Any = 0,
+    entry: Any = None,
+    censor_time: Any = None,
+    subject: Any = None,
 ) -> Array:
     """Build `y` for a competing-risks model.
 
@@ -93,12 +100,16 @@ def make_target(
     censor_time : array-like of shape (n,), optional
         When follow-up would have ended, if that is known for every row. `FineGray` uses it in
         place of censoring weights; other models' likelihoods do not depend on it.
+    subject : array-like of shape (n,), optional
+        Who each row belongs to, as numbers or text. A subject's rows are spells (entry, time], as
+        for covariates that change. They may have gaps but may not overlap, and only the last may
+        end in an event. Counts, penalties, sandwiches, folds and resamples then go by subject.
 
     Returns
     -------
     structured array of shape (n,)
         With the fields ``event`` (the label), ``time`` (float) and ``observed`` (False where
-        censored), and ``entry`` and ``censor_time`` (float) if they were given.
+        censored), and ``entry``, ``censor_time`` (floats) and ``subject`` if they were given.
 
     Examples
     --------
@@ -115,6 +126,10 @@ def make_target(
         times["censor_time"] = as_durations(censor_time, "censor_time", finite=False)
     check_lengths(event=label, **times)
     check_order(times["time"], times.get("entry"), times.get("censor_time"))
+    if subject is not None:
+        times["subject"], number = as_subjects(subject)
+        check_lengths(event=label, subject=number)
+        check_spells(number, times["time"], times.get("entry"), observed)
     return structured(event=label, time=times.pop("time"), observed=observed, **times)
 
 

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from skcr._common import Array, listing
+from skcr._common import Array, listing, warn
 from skcr.data._frames import to_pandas
+from skcr.diagnostics._codes import CODES
+from skcr.exceptions import DataWarning
 from skcr.targets._build import (
     DEATH,
     as_indicator,
@@ -19,6 +21,7 @@ from skcr.targets._build import (
 )
 from skcr.targets._labels import as_list, encode, find, key, positions, sorted_labels
 from skcr.targets._records import Events, Outcomes
+from skcr.targets._spells import as_subjects, check_spells
 from skcr.targets._vectors import as_durations, as_weights
 
 _FORMS = (
@@ -69,12 +72,15 @@ def _as_built(y: Any) -> dict[str, Any]:
             f"y has the field {others[0]!r}, which would not be read. If it is the time of "
             "delayed entry, call it 'entry'; if not, leave it out."
         )
-    known = ("event", "observed", "entry", "censor_time", "death", "death_time")
+    known = ("event", "observed", "entry", "censor_time", "subject", "death", "death_time")
     columns = {"time": y[clocks[0]]} | {name: y[name] for name in known if name in names}
     if "death_time" not in columns or "death" not in columns:
         columns = {name: columns[name] for name in columns if not name.startswith("death")}
     elif "entry" in columns or "censor_time" in columns:
         raise ValueError("A multistate y cannot have entry or censor_time. Leave those fields out.")
+    if "subject" in columns and "entry" not in columns and not isinstance(y, np.ndarray):
+        # Without entry times these are no spells, and such a column is a mere identifier.
+        del columns["subject"]
     if "observed" in columns:
         return columns
     built = (make_multistate_target if "death" in columns else make_target)(**columns)
@@ -99,6 +105,9 @@ def read_events(y: Any, sample_weight: Any = None, *, both: Any = None) -> Event
         if name in columns
     }
     check_order(time, extra.get("entry"), extra.get("censor_time"))
+    if "subject" in columns:
+        extra["subject"] = as_subjects(columns["subject"])[1]
+        check_spells(extra["subject"], time, extra.get("entry"), observed)
     if "death" in columns:
         extra["death"] = as_indicator(columns["death"], "death")
         time = np.where(observed, time, extra["death_time"])
@@ -204,9 +213,9 @@ def to_sksurv(y: Any, *, cause: Any = None) -> Array:
     array([False,  True, False])
     """
     events = read_events(y)
-    if events.delayed:
+    if events.entry is not None and events.entry.any():
         raise ValueError(
-            "y has delayed entry, which a scikit-survival target cannot hold. Use a model that "
+            "y has delayed entry or spells, which a scikit-survival target cannot hold. Use a model that "
             "takes entry, such as CauseSpecificCox."
         )
     out = np.empty(len(events), [("event", "?"), ("time", "f8")])
@@ -215,3 +224,21 @@ def to_sksurv(y: Any, *, cause: Any = None) -> Array:
         events.observed if cause is None else events.code == find(cause, events.labels, "cause") + 1
     )
     return out
+
+
+def warn_if_cut(events: Any, what: str) -> None:
+    """Warn that `what` takes each row for a subject, if the rows look like subjects' spells."""
+    if isinstance(events, Events) and events.looks_cut:
+        warn(CODES["cut_rows"].advice.format(what=what), DataWarning)
+
+
+def by_subject(events: Events, what: str) -> tuple[Events, Array]:
+    """One row for each subject that has weight, and the number of the subject's first row.
+
+    `what` names the caller, for a warning about rows that look like spells of unnamed subjects.
+    """
+    rows, events = np.flatnonzero(events.weight), weighted_rows(events)
+    warn_if_cut(events, what)
+    return (
+        (events, rows) if events.subject is None else (events.joined(), rows[events.spells.first])
+    )

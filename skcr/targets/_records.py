@@ -10,7 +10,8 @@ import numpy as np
 from skcr._common import Array, listing
 from skcr._public import record
 from skcr.targets._labels import positions
-from skcr.targets._vectors import TIE, thin, weighted_quantile
+from skcr.targets._spells import Spells, entries_pair_off
+from skcr.targets._vectors import TIE, later, thin, weighted_quantile
 
 
 class RankedTimes(NamedTuple):
@@ -92,6 +93,8 @@ class Events(Target):
     death_time: Array | None = None
     # Rows with both of two causes at one instant. Their `code` is 1.
     both: Array | None = None
+    # Whose spell each row is. The numbers need not be consecutive.
+    subject: Array | None = None
 
     @property
     def observed(self) -> Array:
@@ -99,8 +102,46 @@ class Events(Target):
 
     @property
     def delayed(self) -> bool:
-        """Whether any row enters after time 0."""
-        return self.entry is not None and bool(self.entry.any())
+        """Whether anyone enters after time 0, or comes back after a gap."""
+        return self.entry is not None and bool(self.entry[~self.continues].any())
+
+    @cached_property
+    def spells(self) -> Spells:
+        """Without `subject`, each row is a subject."""
+        if self.subject is None:
+            return Spells(np.arange(len(self)), np.arange(len(self)), np.full(len(self), -1))
+        return Spells.of(self.subject, self.time)
+
+    @property
+    def continues(self) -> Array:
+        """The rows that begin just when their subject's previous one ends."""
+        if self.subject is None or self.entry is None:
+            return np.zeros(len(self), dtype=bool)
+        previous = self.spells.previous
+        return (previous >= 0) & ~later(self.entry, self.time[previous])
+
+    @property
+    def looks_cut(self) -> bool:
+        """Whether the rows seem to be spells, although they do not say whose."""
+        if self.subject is not None or self.entry is None:
+            return False
+        times, exit, enter, _ = self.ranked
+        late = np.asarray(enter)[self.entry > 0] - 1
+        return entries_pair_off(late, exit[~self.observed], len(times))
+
+    @property
+    def size(self) -> float:
+        """The number of subjects, each counted by the weight of its first row."""
+        return float(self.weight[... if self.subject is None else self.spells.first].sum())
+
+    def spanning(self, first: Array, last: Array) -> "Events":
+        """Rows that begin as the rows `first` do, with their weights, and end as the rows `last`."""
+        entry = None if self.entry is None or not self.entry[first].any() else self.entry[first]
+        return replace(self.take(last), entry=entry, weight=self.weight[first])
+
+    def joined(self) -> "Events":
+        """One row for each subject, from its first entry to its outcome at the end."""
+        return replace(self.spanning(self.spells.first, self.spells.last), subject=None)
 
     def cases(self, label: Any) -> Array:
         """The rows with an event of this cause; none if the target does not have it."""
@@ -166,7 +207,11 @@ class Outcomes(Target):
 
     event: Array
     # What only first events can have.
-    entry, censor_time, delayed = None, None, False
+    entry, censor_time, subject, delayed, looks_cut = None, None, None, False, False
+
+    @property
+    def size(self) -> float:
+        return float(self.weight.sum())
 
     @property
     def observed(self) -> Array:

@@ -14,7 +14,8 @@ Each estimator declares what it can take, and refuses the rest with an error tha
 This page is written from those declarations.
 
 Only `FineGray` uses `censor_time`. The other models do not depend on when follow-up would have
-ended, and give the same answer with it. The two wrappers take weights and delayed entry only if
+ended, and give the same answer with it. `changes` are covariates or weights that differ between a
+subject's spells. The two wrappers take weights and delayed entry only if
 the model inside them does.
 """
 

@@ -25,7 +25,8 @@ class _PublicModule(str):
     """A module's public name, which as a key of `sys.modules` finds the file that has the code.
 
     Pickle and `inspect.getsource` both go by a class's `__module__`. Pickle writes its text, which
-    has to be public so that files can move. `inspect` looks it up, and has to reach the file.
+    has to be public so that files can move. `inspect` looks it up, and has to reach the file. So it
+    equals both names, and hashes as the private one: to look for it in a set, take `str` of it.
     """
 
     private: str

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.linear_model import LinearRegression
 
 import skcr
+from skcr.estimators._base import supports_of
 
 ESTIMATORS = [
     cls for _, cls in inspect.getmembers(skcr, inspect.isclass) if issubclass(cls, BaseEstimator)
@@ -20,6 +21,7 @@ RISK_MODELS = [cls for cls in ESTIMATORS if "cause" in inspect.signature(cls).pa
 REGRESSIONS = [cls for cls in ESTIMATORS if "alpha" in inspect.signature(cls).parameters]
 PARAMETRIC = [cls for cls in ESTIMATORS if hasattr(cls, "sample")]
 WRAPPERS = [cls for cls in ESTIMATORS if "estimator" in inspect.signature(cls).parameters]
+WITH_INTERVALS = [cls for cls in ESTIMATORS if supports_of(cls).intervals]
 TIMES = np.array([0.2, 0.6, 1.2])
 
 

@@ -101,6 +101,12 @@ def use(model, feature):
         "entry": {"entry": np.where(time > 0.3, 0.1, 0)},
         "censor_time": {"censor_time": time + (event > 0)},
     }
+    if feature in ("subjects", "changes"):
+        rows, second = np.tile(np.arange(80), 2), np.arange(160) >= 80
+        X = X.iloc[rows] + 0.1 * second[:, None] * (feature == "changes")
+        cut = np.minimum(time / 2, 0.1)
+        more[feature] = {"entry": np.r_[0 * cut, cut], "subject": rows}
+        time, event = np.r_[cut, time], np.r_[0 * event, event]
     keywords = {"weights": {"sample_weight": 1 + (time > 0.5)}, "clusters": {"cluster": range(80)}}
     model.fit(X, target(cls, time, event, **more.get(feature, {})), **keywords.get(feature, {}))
     return model.predict_interval(X[:2], TIMES) if feature == "intervals" else model.predict(X)
@@ -113,8 +119,13 @@ def test_what_is_declared_works_and_the_rest_is_refused_by_name(cls, feature):
     if cls is skcr.CauseSpecificLearner:
         model = cls(pytest.importorskip("lifelines").WeibullAFTFitter())
     # Only a target of first events has these fields.
-    if getattr(supports, feature) or (supports.target != "first events" and feature == "entry"):
-        assert np.isfinite(use(model, feature)).all()
+    absent = supports.target != "first events" and feature in ("entry", "subjects", "changes")
+    if absent:
+        assert not getattr(supports, feature)
+    elif getattr(supports, feature):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Covariates change")
+            assert np.isfinite(use(model, feature)).all()
     else:
         with pytest.raises(ValueError, match=f"{cls.__name__} cannot take {FEATURES[feature][0]}"):
             use(model, feature)
@@ -140,7 +151,8 @@ def test_the_manual_has_the_declarations_every_code_and_every_stored_field():
 @each(ESTIMATORS)
 def test_a_clean_fit_has_no_diagnostics(cls):
     settings = {"association": 1} if cls is skcr.ClaytonJointCR else {}
-    table = make(cls, **settings).fit(None, problem(cls)[1]).diagnostics_
+    y = skcr.datasets.load_diabetic().target if cls is skcr.PlackettDale else problem(cls)[1]
+    table = make(cls, **settings).fit(None, y).diagnostics_
     assert table.columns.tolist() == ["code", "part", "term", "message"]
     assert table.empty
 
@@ -168,3 +180,22 @@ def test_separation_names_the_cause_and_a_warning_that_is_an_error_leaves_no_fit
     with warnings.catch_warnings(action="error"), pytest.raises(ConvergenceWarning):
         model.fit(X, y)
     assert not hasattr(model, "coef_")
+
+
+def test_the_contributing_pages_estimator_works(monkeypatch):
+    monkeypatch.setattr("skcr._public.RECORDS", {})
+    names = {"__name__": __name__}
+    exec(re.search("```python(.*?)```", page("contributing.md"), re.DOTALL)[1], names)
+    model = names["ConstantHazards"]().fit(None, skcr.make_target(time=[1, 3], event=[1, 2]))
+    assert model.predict(None) == pytest.approx(0.5 * (1 - np.exp(-1)))
+
+
+def test_a_subclass_may_assign_to_fitted_attributes_and_a_new_fit_replaces_them():
+    X, y = problem(skcr.FineGray, 80)
+    model = skcr.FineGray().fit(X, y)
+    exact = model.coef_
+    model.coef_ = exact.round(1)
+    assert np.array_equal(pickle.loads(pickle.dumps(model)).coef_, exact.round(1))
+    assert np.array_equal(model.fit(X, y).coef_, exact)
+    with pytest.raises(AttributeError, match="FineGray has no aic_"):
+        _ = model.aic_

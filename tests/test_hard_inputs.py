@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from sklearn.model_selection import cross_val_score
 
 import skcr
+from skcr.estimators._base import supports_of
 from tests.helpers import (
     ESTIMATORS,
     PARAMETRIC,
@@ -26,13 +27,8 @@ from tests.helpers import (
 )
 
 FIRST_EVENTS = [cls for cls in RISK_MODELS if cls is not skcr.ShenThallMultistate]
-WITH_ENTRY = [
-    skcr.AalenJohansen,
-    skcr.CauseSpecificCox,
-    skcr.FineGray,
-    skcr.GompertzCIF,
-    skcr.ClaytonJointCR,
-]
+# The learner in these tests is one that cannot take delayed entry.
+WITH_ENTRY = [cls for cls in FIRST_EVENTS if supports_of(cls).entry and cls not in WRAPPERS]
 
 
 @each(ESTIMATORS)
@@ -164,7 +160,7 @@ def test_an_extreme_subject_has_probabilities(cls):
         [[s * a, s * b] for s in sizes for a in (1, -1) for b in (1, -1)], columns=X.columns
     )
     found = [curves(model, extreme, [0, 1e-9, 1, 1e9, np.inf])]
-    if cls not in WRAPPERS:
+    if supports_of(cls).intervals:
         found += model.predict_interval(extreme, [0, 1, np.inf])
     assert all(((values >= 0) & (values <= 1)).all() for values in found)
 

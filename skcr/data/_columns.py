@@ -1,5 +1,6 @@
 """From `X` to a centred and scaled design matrix and strata, at fit and at prediction."""
 
+from collections.abc import Mapping
 from dataclasses import field, replace
 from functools import cached_property
 from typing import Any
@@ -127,6 +128,8 @@ class Columns:
 
     def select(self, wanted: Any, argument: str) -> Array:
         """The design's columns that come from the `wanted` columns of `X`, or are so called."""
+        if isinstance(wanted, Mapping):
+            find_columns(wanted, self.names, argument)  # Raises.
         labels, wanted = self.design_names(), as_list(wanted)
         dummies = [name for name in wanted if name in labels and name not in self.names]
         chosen = find_columns([c for c in wanted if c not in dummies], self.names, argument)

@@ -1,7 +1,7 @@
 """The one way from a user's `X`, `y`, weights and clusters to `Data`."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -10,9 +10,16 @@ import pandas as pd
 from scipy import sparse
 
 from skcr._arrays import by_column, weighted_gram
-from skcr._common import Array, check_lengths, listing
+from skcr._common import Array, check_lengths, listing, refuse_rows
 from skcr._public import record
 from skcr.data._columns import Columns, Rows, check_size
+from skcr.data._subjects import (
+    first_weights,
+    idle_outliers,
+    merge_spells,
+    subject_shares,
+    unchanged,
+)
 from skcr.data._supports import Supports
 from skcr.data._tables import as_table
 from skcr.targets._labels import as_groups
@@ -32,18 +39,21 @@ class Sampling:
     """How rows were sampled, which decides how their influences add up to a variance.
 
     With `survey` a weight is an inverse probability of selection, and without it a count of
-    repeats. `cluster` numbers the independent units; without it, each row is one.
+    repeats. `cluster` numbers the independent units; without it, each row is one. Where a
+    unit is a subject with several rows, `repeats` is the weight of its first.
     """
 
     weight: Array
     survey: bool = False
     cluster: Array | None = None
+    repeats: Array | None = None
 
     def units(self) -> sparse.csc_array:
         """The matrix that takes rows' influences to terms whose squares sum to the variance."""
         starts = np.arange(len(self.weight) + 1)
         unit = starts[:-1] if self.cluster is None else self.cluster
-        factor = self.weight if self.survey else np.sqrt(self.weight)
+        repeats = self.weight if self.repeats is None else self.repeats
+        factor = self.weight if self.survey else self.weight / np.sqrt(repeats)
         return sparse.csc_array((factor, unit, starts))
 
     def variance(self, pieces: Iterable[tuple[Array | slice, Array]]) -> Array:
@@ -67,10 +77,10 @@ class Cohort:
 
     def in_time_order(self) -> "Cohort":
         """The same rows, for sums in which their order does not show."""
-        order, cluster = np.argsort(self.target.time), self.sampling.cluster
-        target, cluster = self.target.take(order), None if cluster is None else cluster[order]
-        sampling = Sampling(target.weight, self.sampling.survey, cluster)
-        return Cohort(self.rows.take(order), target, sampling, self.kept)
+        order = np.argsort(self.target.time)
+        per_row = {name: each[order] for name, each in vars(self.sampling).items() if np.ndim(each)}
+        sampling = replace(self.sampling, **per_row)
+        return Cohort(self.rows.take(order), self.target.take(order), sampling, self.kept)
 
 
 @dataclass(frozen=True)
@@ -81,6 +91,8 @@ class Data(Cohort):
     correlation: Array
     # Whether the covariance has to be a sandwich.
     sandwich: bool
+    # Whether any subject's covariates change.
+    changing: bool
 
     def cohort(self) -> Cohort:
         return Cohort(self.rows, self.target, self.sampling, self.kept)
@@ -113,6 +125,19 @@ def _training_target(model: Any, given: Any) -> tuple[Any, Array]:
     return target, given.weight > 0
 
 
+def _sampling(target: Any, groups: Array | None, robust: bool) -> Sampling:
+    """The independent units are the clusters, or else the subjects."""
+    if groups is None and target.subject is None:
+        return Sampling(target.weight, robust)
+    if groups is None:
+        return Sampling(
+            target.weight, robust, pd.factorize(target.subject)[0], first_weights(target)
+        )
+    if (groups == groups[0]).all():
+        raise ValueError("cluster has a single value. Give each independent unit its own.")
+    return Sampling(target.weight, True, pd.factorize(groups)[0])
+
+
 def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, cluster: Any) -> Data:
     """Check and code the input of a fit, and refuse what `supports` does not declare.
 
@@ -124,10 +149,14 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
     target, kept = _training_target(model, given)
     check_lengths(X=table, y=kept)
     groups = None if cluster is None else as_groups(cluster, "cluster", kept)
+    if groups is not None and given.subject is not None:
+        remedy = "A cluster may join subjects, and may not split one."
+        refuse_rows(~unchanged(given, groups), "cluster", "changes within a subject", remedy)
     supports.check(
         model,
         entry=target.delayed,
         censor_time=target.censor_time is not None,
+        subjects=target.subject is not None,
         weights=sample_weight is not None,
         clusters=cluster is not None,
     )
@@ -135,15 +164,27 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
     columns = Columns.of(table, getattr(model, "strata", None))
     n_parts = 2 * len(target.labels) - 1 if supports.target == "multistate" else len(target.labels)
     check_size((n_parts if supports.coefficients else 1) * len(columns.in_design()))
-    design, strata = columns.code(table)
-    if not kept.all():
-        design, strata = design[kept], strata[kept]
-        groups = None if groups is None else pd.factorize(groups[kept])[0]
-    if groups is not None and not groups.any():
-        raise ValueError("cluster has a single value. Give each independent unit its own.")
-    weight = target.weight if supports.coefficients else None
+    (design, strata), used, changing = columns.code(table), np.flatnonzero(kept), False
+    if target.subject is not None:
+        same = unchanged(target, design[used], strata[used])
+        changing, same = not same.all(), same & unchanged(target, target.weight)
+        supports.check(model, changes=not same.all())
+        if not supports.risk_sets:
+            target, first = merge_spells(target, same)
+            used = used[first]
+    # Without delayed entry, a regression on first events is one on pseudo-observations.
+    by_events = supports.risk_sets or (supports.target == "first events" and not supports.entry)
+    if supports.coefficients and by_events and (idle := idle_outliers(target, design, used)).any():
+        target, used = target.take(~idle), used[~idle]
+    if len(used) < len(kept):
+        design, strata = design[used], strata[used]
     design = by_column(design) if supports.covariates else design
-    columns, rows, correlation = columns.learn(design, strata, weight)
-    survey = bool(getattr(model, "robust", False)) or groups is not None
-    sampling = Sampling(target.weight, survey, groups)
-    return Data(rows, target, sampling, kept, columns, correlation, survey or supports.sandwich)
+    share = subject_shares(target) if supports.coefficients else None
+    columns, rows, correlation = columns.learn(design, strata, share)
+    robust = bool(getattr(model, "robust", False))
+    sampling = _sampling(target, None if groups is None else groups[used], robust)
+    sandwich, kept = (
+        sampling.survey or supports.sandwich,
+        np.bincount(used, minlength=len(kept)) > 0,
+    )
+    return Data(rows, target, sampling, kept, columns, correlation, sandwich, changing)

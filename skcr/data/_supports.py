@@ -8,9 +8,17 @@ from typing import Any, NamedTuple
 FEATURES = {
     "entry": ("delayed entry", "Use CauseSpecificCox, FineGray or GompertzCIF."),
     "censor_time": ("censor_time", "Leave censor_time out of the target."),
+    "subjects": ("subject=", "Leave it out of the target."),
+    "changes": (
+        "covariates or weights that change within a subject",
+        "Use CauseSpecificCox, or give each subject's first values in all its rows.",
+    ),
     "weights": ("sample_weight", "Repeat the rows."),
     "clusters": ("cluster=", "Pass cluster= to skcr.inference.bootstrap."),
-    "intervals": ("a request for intervals", "Use skcr.inference.bootstrap, with a statistic."),
+    "intervals": (
+        "a request for intervals",
+        "It has no analytic ones: use skcr.inference.bootstrap.",
+    ),
 }
 
 
@@ -30,13 +38,16 @@ class Supports:
     Attributes
     ----------
     target : {"first events", "multistate", "multivariate"}
-    entry, censor_time, weights, clusters, intervals : bool
+    entry, censor_time, subjects, changes, weights, clusters, intervals : bool
         Whether it takes each of the `FEATURES`. A model whose likelihood does not depend on when
         follow-up would have ended is right with `censor_time`, and so takes it.
     coefficients : bool
         Whether it has some. It then sees the columns of `X` centred and scaled.
     sandwich : bool
         Whether their covariance is always the sandwich, as for a pseudo-likelihood.
+    risk_sets : bool
+        Whether it sees rows only through the risk sets at the events. It then gets a subject's
+        spells as they are. Any other gets those that follow without a change as one row.
     covariates : bool
         False if it uses no column but its strata.
     choices : dict
@@ -47,11 +58,14 @@ class Supports:
     target: str = "first events"
     entry: bool = False
     censor_time: bool = True
+    subjects: bool = True
+    changes: bool = False
     weights: bool = True
     clusters: bool = False
     intervals: bool = False
     coefficients: bool = False
     sandwich: bool = False
+    risk_sets: bool = False
     covariates: bool = True
     choices: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     exclusions: tuple[Exclusion, ...] = ()

@@ -1,5 +1,6 @@
 """Take `X` apart into columns, and read each as numbers or as levels."""
 
+from collections.abc import Mapping
 from itertools import compress
 from numbers import Integral
 from typing import Any
@@ -54,6 +55,8 @@ def column_of(table: Array | pd.DataFrame, position: int) -> pd.Series:
 def find_columns(wanted: Any, names: list[str], argument: str) -> list[int]:
     """The positions of columns that are given by name or by position."""
     found = []
+    if isinstance(wanted, Mapping):
+        raise ValueError(f"{argument} takes columns, and not a dict. Give a list of their names.")
     for column in as_list(wanted):
         if isinstance(column, str) and column in names:
             found.append(names.index(column))
@@ -88,10 +91,10 @@ def declared_levels(column: pd.Series, name: str, *, stratum: bool) -> list[Any]
         found = sorted(column.dropna().unique())
     else:
         return None
-    if len(found) > MAX_LEVELS:
+    if len(found) > MAX_LEVELS and not stratum:
         raise ValueError(
             f"Column {name!r} of X has {len(found)} levels, and the limit is {MAX_LEVELS}. If it "
-            "holds numbers, convert it to them; if it identifies subjects, pass it as cluster=."
+            "holds numbers, convert it to them; if it identifies groups, use cluster= or strata=."
         )
     levels = list(dict.fromkeys(map(_level, found)))
     alike = pd.Index(map(key, levels)).duplicated(keep=False)

@@ -104,8 +104,9 @@ CODES = {
     "ridge": Code("ridge penalty: the interval and p ignore the shrinkage"),
     "not_converged": Code(
         "the fit did not converge",
-        warning=ConvergenceWarning,
-        advice="{model} did not converge: {reason}. {remedy}",
+        UNKNOWN,
+        ConvergenceWarning,
+        "{model} did not converge: {reason}. {remedy}",
     ),
     "active_constraint": Code("active constraint: the total risk reaches 1 in some training rows"),
     "fractional_weights": Code("fractional weights were read as frequencies; see robust=True"),
@@ -115,6 +116,50 @@ CODES = {
         advice="Rows of y enter just when others are censored, as the spells of one subject do, "
         "and {what} takes each row for a subject. Say whose they are with "
         "make_target(subject=...); if each row is a subject, give each its own number.",
+    ),
+    "far_from_data": Code(
+        "the mean fitted curve is {gap:.2f} from the nonparametric estimate at time {time:.3g}"
+    ),
+    "coarse_times": Code(
+        "times are coarse: the mean fitted risk is {gap:.2f} from Aalen–Johansen's at {time:.3g}",
+        warning=FitWarning,
+        advice="Many events have ties in time, and in {parts} the mean risk by {time:.3g} is "
+        "{gap:.2f} from Aalen–Johansen's. The coefficients hold. For risks, use finer times, "
+        "CauseSpecificCox(ties='breslow') or PseudoObservationGEE.",
+    ),
+    "learner_disagrees": Code(
+        "",
+        warning=FitWarning,
+        advice="The learner expects {expected:.4g} events in the training rows, and there are "
+        "{observed:.4g}, so its risks cannot be trusted. Check that it converged, or use another",
+    ),
+    "total_over_one": Code("the causes' risks add up to {total:.2f} in a training row"),
+    "extrapolated_cure": Code(
+        "",
+        advice="{share:.0%} of the eventual risk comes after the end of follow-up at {time:.3g}, "
+        "so cure fractions rest on the shape of the baseline and not on the data",
+    ),
+    "simultaneous_events": Code(
+        "simultaneous events drive the association to infinity, and bend the risks",
+        UNKNOWN,
+        FitWarning,
+        "With both=, the likelihood can grow without limit in the association, and this fit is "
+        "bent: its risks may be far too high. Fix λ, as with association=2, and compare values.",
+    ),
+    "changing_covariates": Code(
+        "covariates change within subjects, so these risks cannot be trusted",
+        warning=FitWarning,
+        advice="Covariates change within subjects. {model} then has to carry a subject's last "
+        "values past a competing event, and its risks cannot be trusted. Use CauseSpecificCox.",
+    ),
+    "small_strata": Code(
+        "strata are too small to estimate their own censoring; see censoring='pooled'",
+        warning=FitWarning,
+        advice="The {count} strata have {size:.3g} subjects on average, too few to estimate their "
+        "own censoring, and the coefficients can be biased. Use censoring='pooled'.",
+    ),
+    "censor_time_unused": Code(
+        "under delayed entry, weights were estimated in place of censor_time"
     ),
     "events_at_zero": Code(
         "",

@@ -55,7 +55,9 @@ class AalenJohansen(RiskEstimator):
     causes: Any = None
     robust: bool = False
 
-    _supports = Supports(entry=True, clusters=True, intervals=True, covariates=False)
+    _supports = Supports(
+        entry=True, changes=True, clusters=True, intervals=True, risk_sets=True, covariates=False
+    )
 
     def _estimate(self, data: Data) -> Fit:
         """Cox's hazards without coefficients are Nelson–Aalen's (Haile's equations 2.9 to 2.11)."""

@@ -3,7 +3,6 @@
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,10 +10,11 @@ import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skcr._common import Array, check_choice, check_count, check_number
+from skcr._common import Array, check_choice, check_count, check_number, warn
 from skcr.data._read import Data, read
 from skcr.data._supports import Supports
-from skcr.diagnostics._codes import diagnostics_table, raise_warnings
+from skcr.diagnostics._codes import CODES, diagnostics_table, raise_warnings
+from skcr.exceptions import DataWarning
 from skcr.metrics._scorers import Scorer
 from skcr.results._fit import Fit
 from skcr.results._model import Fitted, label_position
@@ -32,14 +32,40 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def from_fit(value: Callable[[Fit], Any], doc: str = "") -> Any:
-    """A fitted attribute. An estimator whose fit does not have it raises `AttributeError`."""
-    return property(lambda self: value(self.__skcr_fitted__().fit), doc=doc)
+class FromFit:
+    """A fitted attribute, read from the fit. As with any attribute, it can be assigned to.
+
+    Where `value` raises `AttributeError`, the estimator does not have it.
+    """
+
+    def __init__(self, value: Callable[[Fit], Any], doc: str = "") -> None:
+        self.value, self.__doc__ = value, doc
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, estimator: Any, owner: type | None = None) -> Any:
+        if estimator is None:
+            return self
+        fit = fit_of(estimator).fit
+        try:
+            return self.value(fit)
+        except AttributeError as error:
+            message = f"This {type(estimator).__name__} has no {self.name}. {error}"
+            raise AttributeError(message.strip()) from None
 
 
-def statistic(name: str) -> Any:
+def _statistic(name: str, fit: Fit) -> Any:
+    if name not in fit.statistics:
+        raise AttributeError
+    if name == "bic" and fit.statistics.get("rows_look_cut"):
+        warn(CODES["cut_rows"].advice.format(what="BIC"), DataWarning)
+    return fit.statistics[name]
+
+
+def statistic(name: str) -> FromFit:
     """A fitted attribute that is one of the fit's statistics."""
-    return from_fit(lambda fit: getattr(SimpleNamespace(**fit.statistics), name))
+    return FromFit(partial(_statistic, name))
 
 
 def _feature_names(fit: Fit) -> Array:
@@ -92,6 +118,10 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
         with np.errstate(all="ignore"):
             fit = self._estimate(read_data(self, X, y, sample_weight, cluster))
         raise_warnings(fit.diagnostics, type(self).__name__)
+        for name in [
+            name for name in vars(self) if isinstance(getattr(type(self), name, 0), FromFit)
+        ]:
+            delattr(self, name)  # What was assigned belongs to the fit before.
         self._fit = fit
         return self
 
@@ -109,21 +139,20 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
 
     __getstate__, __setstate__ = stored_state, restore_state
 
-    n_features_in_ = from_fit(lambda fit: len(fit.columns.names))
-    feature_names_in_ = from_fit(_feature_names)
-    times_ = from_fit(lambda fit: fit.times.copy())
-    converged_ = from_fit(lambda fit: fit.converged)
-    coef_ = from_fit(lambda fit: fit.by_coefficient(fit.estimates.value, 0.0))
-    coef_se_ = from_fit(lambda fit: fit.by_coefficient(fit.estimates.se(), np.nan))
-    coef_names_ = from_fit(_coefficient_names)
-    n_iter_, log_likelihood_, aic_, bic_ = map(
-        statistic, ("n_iter", "log_likelihood", "aic", "bic")
-    )
-    params_ = from_fit(
+    n_features_in_ = FromFit(lambda fit: len(fit.columns.names))
+    feature_names_in_ = FromFit(_feature_names)
+    times_ = FromFit(lambda fit: fit.times.copy())
+    converged_ = FromFit(lambda fit: fit.converged)
+    coef_ = FromFit(lambda fit: fit.by_coefficient(fit.estimates.value, 0.0))
+    coef_se_ = FromFit(lambda fit: fit.by_coefficient(fit.estimates.se(), np.nan))
+    coef_names_ = FromFit(_coefficient_names)
+    n_iter_, log_likelihood_, aic_ = map(statistic, ("n_iter", "log_likelihood", "aic"))
+    bic_ = statistic("bic")
+    params_ = FromFit(
         lambda fit: pd.Series(fit.estimates.value.copy(), fit.estimates.index(), name="estimate"),
         "The estimates, indexed by (part, term).",
     )
-    diagnostics_ = from_fit(
+    diagnostics_ = FromFit(
         lambda fit: diagnostics_table(fit.diagnostics),
         "What to beware of, with the columns code, part, term and message; empty for a clean fit.",
     )
@@ -181,7 +210,7 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
 class RiskEstimator(Estimator):
     """An estimator of the cumulative incidence of each cause."""
 
-    causes_ = from_fit(lambda fit: fit.labels.copy())
+    causes_ = FromFit(lambda fit: fit.labels.copy())
 
     def predict_cumulative_incidence(self, X: Any, times: Any = None) -> Array:
         """The probability of being event-free, and of having had each cause, by each time.

@@ -19,7 +19,8 @@ from skcr.distributions._margin import log_time
 from skcr.distributions._parameters import Shape, Term
 from skcr.distributions._special import HUGE
 from skcr.estimators._association import association_table, is_estimated
-from skcr.estimators._base import RiskEstimator, fit_of, from_fit, problem_of
+from skcr.estimators._base import FromFit, RiskEstimator, fit_of, problem_of
+from skcr.estimators._checks import extrapolated_cure
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import by_label, log_likelihood, predict_cure_fraction, sample
 from skcr.estimators._parametric import Association, ParametricProblem, parametric_problem
@@ -141,7 +142,13 @@ def _maximise(problem: ParametricProblem, *hints: Array) -> Fit:
         starts = independent.search(*problem.factors).best().x, *hints
         search.hints = [np.where(problem.space.free, x, problem.start) for x in starts]
     fit = replace(problem.fit(search), both=problem.model.both)
-    return _judge_association(fit, search) if problem.space.free[-1] else fit
+    if not problem.space.free[-1]:
+        return fit
+    both, fit = problem.data.target.both, _judge_association(fit, search)
+    bent = fit.curves.associations[0] > _RUN_OFF or fit.has("far_from_data", "not_converged")
+    if both is not None and both.any() and bent:
+        return fit.with_diagnostics([Diagnostic("simultaneous_events")])
+    return fit
 
 
 def _judge_association(fit: Fit, search: Search) -> Fit:
@@ -217,6 +224,7 @@ class ClaytonJointCR(RiskEstimator):
 
     _supports = regression_supports(
         entry=True,
+        changes=True,
     )
 
     def _problem(self, data: Data) -> ParametricProblem:
@@ -228,9 +236,10 @@ class ClaytonJointCR(RiskEstimator):
         return parametric_problem(self, data, ClaytonRisks(), [_association(self, data.target)])
 
     def _estimate(self, data: Data) -> Fit:
-        return _maximise(self._problem(data))
+        fit = _maximise(self._problem(data))
+        return fit.with_diagnostics(extrapolated_cure(fit, data))
 
-    association_ = from_fit(lambda fit: float(fit.curves.associations[0]))
+    association_ = FromFit(lambda fit: float(fit.curves.associations[0]))
     log_likelihood, sample, predict_cure_fraction = log_likelihood, sample, predict_cure_fraction
 
     def association_summary(self, level: float = 0.95) -> pd.DataFrame:

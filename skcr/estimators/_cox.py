@@ -8,6 +8,7 @@ import numpy as np
 from skcr.data._read import Data
 from skcr.data._supports import regression_supports
 from skcr.estimators._base import RiskEstimator
+from skcr.estimators._checks import far_from_data, has_heavy_ties
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import predict_cumulative_hazard, residuals
 from skcr.estimators._regression import column_usage
@@ -22,8 +23,8 @@ class CauseSpecificCox(RiskEstimator):
     """A Cox model for each cause's hazard, h_k(t | x) = h_k0(t) · exp(xβ_k).
 
     Estimates are those of R's ``survival::coxph``, and risks those of ``riskRegression::CSC``.
-    For time-varying covariates, give one (entry, time] row for each spell, and the subjects as
-    ``cluster=``. The parts are the causes.
+    For time-varying covariates, give one (entry, time] row for each spell, and `subject` to
+    `make_target`. The parts are the causes.
 
     Parameters
     ----------
@@ -45,7 +46,8 @@ class CauseSpecificCox(RiskEstimator):
     %(risk_attributes)s
     %(regression_attributes)s
     log_likelihood_, aic_, bic_ : float
-        Of the partial likelihood. As in R, the sample size in BIC is the number of events.
+        Of the partial likelihood. As in R, the sample size in BIC is the number of events. With
+        several causes it is the geometric mean of theirs, whichever columns they share.
 
     References
     ----------
@@ -85,6 +87,8 @@ class CauseSpecificCox(RiskEstimator):
 
     _supports = regression_supports(
         entry=True,
+        changes=True,
+        risk_sets=True,
         choices={
             "ties": ("efron", "breslow"),
             "proportional_baselines": (False, True),
@@ -113,12 +117,13 @@ class CauseSpecificCox(RiskEstimator):
     def _estimate(self, data: Data) -> Fit:
         curves = partial(HazardCurves, product_limit=bool(self.product_limit))
         fit, events = self._problem(data).fit(data, curves), data.target
-        failures = np.bincount(events.code, events.weight, len(events.labels) + 1)[1:]
-        log_size, own = np.log(failures.sum()), fit.by_coefficient(fit.estimates.value, 0.0) != 0
-        if self.shared is None and not self.proportional_baselines and own.any():
-            # Separate models: the sum of their own criteria.
-            log_size = np.average(np.log(np.maximum(failures, 1e-300)), weights=own.sum(axis=1))
-        return fit.with_criteria(fit.statistics["n_parameters"], log_size)
+        if has_heavy_ties(events):
+            plain = self.ties == "breslow" and self.product_limit
+            fit = fit.with_diagnostics(
+                far_from_data(fit, data, "far_from_data" if plain else "coarse_times")
+            )
+        counts = np.bincount(events.code, events.weight)[1:]
+        return fit.with_criteria(fit.statistics["n_parameters"], np.log(counts[counts > 0]).mean())
 
     predict_cumulative_hazard = predict_cumulative_hazard
     residuals = residuals

@@ -1,5 +1,6 @@
 """Fine and Gray's regression on the subdistribution hazard of each cause."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,20 @@ from skcr._common import Array
 from skcr.data._columns import aliased, within_groups
 from skcr.data._read import Data
 from skcr.data._supports import Exclusion, regression_supports
-from skcr.diagnostics._codes import FAILURES
+from skcr.diagnostics._codes import FAILURES, Diagnostic
 from skcr.estimators._base import RiskEstimator
+from skcr.estimators._checks import changing_covariates, far_from_data, has_heavy_ties
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import residuals
-from skcr.estimators._regression import column_usage
+from skcr.estimators._regression import column_usage, penalty_space
 from skcr.estimators._semiparametric import PartialProblem, solve
 from skcr.likelihoods._hazard_models import SubdistributionHazards, censoring_regression
 from skcr.likelihoods._partial_assembly import PartialLoss
 from skcr.results._fit import Fit
 from skcr.results._steps import SubdistributionCurves
-from skcr.solver._newton import Space
+
+# The bias of a stratum's own G falls as 1 / its size, and shows once there are many strata.
+_SMALL_STRATUM, _MANY_STRATA = 30, 10
 
 
 def _censoring_coefficients(model: Any, data: Data) -> Array:
@@ -26,7 +30,7 @@ def _censoring_coefficients(model: Any, data: Data) -> Array:
     everything = np.ones(data.rows.design.shape[1], dtype=bool)
     gram = within_groups(data.rows.design, data.target.weight, data.rows.stratum)
     free = ~aliased(gram, everything, model.alpha > 0)
-    space = Space.of(free, everything, model.alpha, model.l1_ratio)
+    space = penalty_space(model, data, free, everything)
     solution = solve(model, PartialLoss([censoring_regression(data)]), space, data)
     if solution.failure:
         raise ValueError(
@@ -50,9 +54,9 @@ class FineGray(RiskEstimator):
     ----------
     ties : {"breslow", "efron"}, default="breslow"
     %(strata)s
-        Each stratum has its own censoring distribution too.
-    censoring : {"km", "cox"}, default="km"
-        The model of censoring: Kaplan–Meier, or Cox on all of `X`, under the same penalty. "cox"
+    censoring : {"km", "pooled", "cox"}, default="km"
+        The model of censoring: Kaplan–Meier in each stratum, Kaplan–Meier over all strata, which
+        small ones such as matched pairs need, or Cox on all of `X` under the same penalty. "cox"
         takes time in proportion to rows × events, and the variance treats its weights as known.
     %(risks)s
     %(regression)s
@@ -95,8 +99,10 @@ class FineGray(RiskEstimator):
 
     _supports = regression_supports(
         entry=True,
+        changes=True,
+        risk_sets=True,
         sandwich=True,
-        choices={"ties": ("breslow", "efron"), "censoring": ("km", "cox")},
+        choices={"ties": ("breslow", "efron"), "censoring": ("km", "pooled", "cox")},
         exclusions=(
             Exclusion("censoring", "cox", "entry", "Use censoring='km'."),
             Exclusion("censoring", "cox", "censor_time", "Use censoring='km'."),
@@ -104,16 +110,39 @@ class FineGray(RiskEstimator):
     )
 
     def _problem(self, data: Data) -> PartialProblem:
-        modelled = self.censoring == "cox" and not data.target.observed.all()
+        modelled = self.censoring == "cox" and data.target.censored.any()
         censoring = _censoring_coefficients(self, data) if modelled else None
         usage = column_usage(self, data, list(data.target.labels), ~data.target.present())
         slots = np.arange(usage.used.size).reshape(usage.used.shape)
-        hazards = SubdistributionHazards(slots, self.ties == "efron", censoring)
-        kind = "cox" if modelled else "km"
+        hazards = SubdistributionHazards(
+            slots, self.ties == "efron", censoring, self.censoring == "pooled"
+        )
+        kind = (
+            "cox" if modelled else "pooled" if hazards.pooled and data.rows.stratum.any() else "km"
+        )
         return PartialProblem.of(self, data, usage, hazards, usage.free, censoring=kind)
 
     def _estimate(self, data: Data) -> Fit:
         # With the rows in the order of time, the many look-ups by time stay in cache.
-        return self._problem(data).fit(data.in_time_order(), SubdistributionCurves)
+        cohort, events, n_strata = data.in_time_order(), data.target, len(data.columns.seen)
+        fit = self._problem(data).fit(cohort, SubdistributionCurves)
+        code = "coarse_times" if has_heavy_ties(cohort.target) else "far_from_data"
+        found = changing_covariates(data) + far_from_data(fit, replace(data, **vars(cohort)), code)
+        unused = events.censor_time is not None and fit.curves.model.observation(cohort).delayed
+        found += [Diagnostic("censor_time_unused")] * unused
+        weighted = events.present().sum() > 1 and (unused or events.censor_time is None)
+        small = n_strata >= _MANY_STRATA and data.target.size < _SMALL_STRATUM * n_strata
+        if (
+            small
+            and weighted
+            and self.censoring != "pooled"
+            and (events.censored.any() or events.delayed)
+        ):
+            found.append(
+                Diagnostic(
+                    "small_strata", details={"count": n_strata, "size": data.target.size / n_strata}
+                )
+            )
+        return fit.with_diagnostics(found)
 
     residuals = residuals

@@ -10,12 +10,14 @@ from skcr._public import record
 from skcr.data._columns import Rows
 from skcr.data._read import Data
 from skcr.data._supports import Exclusion, regression_supports
+from skcr.diagnostics._codes import Diagnostic
 from skcr.distributions._jet import Value, total
 from skcr.distributions._margin import log_time, remainder
 from skcr.distributions._peak import hazard_peak
 from skcr.distributions._quadrature import crossing
 from skcr.distributions._special import continued_log
 from skcr.estimators._base import RiskEstimator, fit_of
+from skcr.estimators._checks import changing_covariates, extrapolated_cure
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import by_label, log_likelihood, predict_cure_fraction, sample
 from skcr.estimators._parametric import ParametricProblem, parametric_problem
@@ -43,6 +45,7 @@ class DirectIncidence(JointModel):
     """Each margin's F is the cumulative incidence of its cause: Haile's equation 2.18."""
 
     constrained: bool
+    separate = True
 
     def factors(self, layout: Layout, target: Events) -> list[Factor]:
         """f_k(t) for an event of cause k, and S(t) if censored: Haile's equation 2.5."""
@@ -144,9 +147,11 @@ class GompertzCIF(RiskEstimator):
 
     _supports = regression_supports(
         entry=True,
+        changes=True,
         choices={"constrained": (True, False)},
         exclusions=(
             Exclusion("constrained", False, "entry", "It has no maximum: use constrained=True."),
+            Exclusion("constrained", False, "changes", "It has no maximum: use constrained=True."),
         ),
     )
 
@@ -155,7 +160,13 @@ class GompertzCIF(RiskEstimator):
 
     def _estimate(self, data: Data) -> Fit:
         problem = self._problem(data)
-        return problem.fit(problem.search(*problem.factors))
+        fit = problem.fit(problem.search(*problem.factors))
+        found = extrapolated_cure(fit, data)
+        if not self.constrained:
+            at_exit = fit.curves.margins(data.rows).cumulative(log_time(data.target.time))
+            total = 1.0 - float(np.min(remainder(at_exit)))
+            found += [Diagnostic("total_over_one", details={"total": total})] * (total > 1.0)
+        return fit.with_diagnostics(found + changing_covariates(data))
 
     log_likelihood, sample, predict_cure_fraction = log_likelihood, sample, predict_cure_fraction
 

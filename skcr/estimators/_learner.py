@@ -12,7 +12,7 @@ from skcr._arrays import divide
 from skcr._common import Array, listing
 from skcr.data._read import Data
 from skcr.data._supports import Supports
-from skcr.estimators._base import RiskEstimator, from_fit
+from skcr.estimators._base import FromFit, RiskEstimator
 from skcr.estimators._docs import estimator
 from skcr.nonparametric._life_table import life_table
 from skcr.results._composition import weight_keywords
@@ -64,7 +64,7 @@ def _check_learner(learner: Any, events: Events) -> None:
 
 def _fit_copy(learner: Any, X: Any, events: Events, failed: Array) -> Any:
     # lifelines' Cox model takes entry, but leaves it out of its baseline hazard.
-    if events.delayed and not _is_smooth(learner):
+    if events.has_entries and not _is_smooth(learner):
         raise ValueError(
             f"{type(learner).__name__} cannot predict under delayed entry, and y has entry "
             "times. Use CauseSpecificCox, or one of lifelines' parametric fitters."
@@ -74,7 +74,7 @@ def _fit_copy(learner: Any, X: Any, events: Events, failed: Array) -> Any:
         return clone(learner).fit(X, structured(event=failed, time=events.time), **keywords)
     columns: dict[str, Any] = {"duration_col": events.time, "event_col": failed}
     columns |= {"weights_col": events.weight} if (events.weight != 1).any() else {}
-    columns |= {"entry_col": events.entry} if events.delayed else {}
+    columns |= {"entry_col": events.entry} if events.has_entries else {}
     frame = X.assign(**{f"_{name}": value for name, value in columns.items()})
     if type(learner).__name__ == "AalenAdditiveFitter":
         # It takes rows out of its risk set only if their time is that of an event. Moving the
@@ -130,7 +130,7 @@ class CauseSpecificLearner(RiskEstimator):
     horizon: Any = None
     causes: Any = None
 
-    _supports = Supports(entry=True)
+    _supports = Supports(entry=True, changes=True)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, with those of a lifelines fitter as ``estimator__<name>``."""
@@ -171,4 +171,4 @@ class CauseSpecificLearner(RiskEstimator):
         curves.hazards(design[:1], grid[:1])  # A learner that cannot predict fails here.
         return Fit.of(data, curves)
 
-    estimators_ = from_fit(lambda fit: fit.curves.learners)
+    estimators_ = FromFit(lambda fit: fit.curves.learners)

@@ -90,9 +90,11 @@ def cohort_of(model: Fitted, X: Any, y: Any, sample_weight: Any) -> Cohort:
     rows, events = model.rows(X, len(given)), given.with_causes(model.fit.labels)
     if len(given) == len(known.kept):
         own = events.take(known.kept)
-        same = np.array_equal(own.row_hash, known.target.row_hash)
-        same &= np.allclose(rows.design[known.kept], known.rows.design)
-        if same and (sample_weight is None or np.array_equal(own.weight, known.target.weight)):
+        pairs = [(own.row_hash, known.target.row_hash), (own.censor_time, known.target.censor_time)]
+        pairs += [(rows.stratum[known.kept], known.rows.stratum)]
+        pairs += [] if sample_weight is None else [(own.weight, known.target.weight)]
+        same = np.allclose(rows.design[known.kept], known.rows.design, 1e-9, 1e-9)
+        if same and all(np.array_equal(*pair) for pair in pairs):
             return known
     kept = given.weight > 0
     events = require_events(events.take(kept))

@@ -14,16 +14,25 @@ from skcr.distributions._baselines import BASELINES
 from skcr.distributions._jet import Jet, Value, total
 from skcr.distributions._margin import LINK, LINK_TERM, LINKS
 from skcr.distributions._parameters import Shape, Term
-from skcr.estimators._regression import Equations, Problem, by_part, column_usage, specify
+from skcr.estimators._checks import far_from_data
+from skcr.estimators._regression import (
+    Equations,
+    Problem,
+    by_part,
+    column_usage,
+    penalty_space,
+    specify,
+)
 from skcr.likelihoods._assembly import Likelihood
 from skcr.likelihoods._joint import Factor, JointModel, Part
 from skcr.likelihoods._margins import Layout, Margins
+from skcr.likelihoods._pairwise import Pairwise
 from skcr.results._estimates import ASSOCIATION, Entry
 from skcr.results._fit import Fit
-from skcr.results._parametric_curves import ParametricCurves
+from skcr.results._parametric_curves import MarginalCurves, ParametricCurves
 from skcr.solver._constrained import LAST_THRESHOLD, active_constraints, lagrangian_hessian
 from skcr.solver._curvature import Curvature
-from skcr.solver._newton import Solution, Space, merge_solutions
+from skcr.solver._newton import Solution, merge_solutions
 from skcr.solver._search import Group, Parameter, Search, subsample
 from skcr.targets._vectors import weighted_quantile
 
@@ -87,7 +96,8 @@ class ParametricProblem(Problem):
         if len(weight) > _SAMPLE_PAYS * size:
             parts = [self.parts[k] for k in factor.parts]
             kind = total((1 + k) * part.failed for k, part in enumerate(parts))
-            # Covariates break ties in time, so that the order of the rows does not.
+            # Covariates break ties in time, so that the order of the rows does not. Irrational
+            # factors keep rows apart, and the sum stays below a tenth of the shortest time.
             jitter = np.tanh(design @ np.sqrt(np.arange(2, 2 + design.shape[1])) / 10)
             rank = parts[0].time + layout.earliest * 0.1 * jitter
             sample = likelihood.take(*subsample(kind, rank, weight, size))
@@ -115,20 +125,24 @@ class ParametricProblem(Problem):
 
     def fit_at(self, solution: Solution, found: Curvature, sandwich: Any, n_counted: float) -> Fit:
         """With `n_counted` parameters in the information criteria."""
-        x, layout, size = solution.x, self.layout, float(self.data.target.weight.sum())
+        x, layout, weight = solution.x, self.layout, self.data.target.weight.sum()
         at_limit = [
             s for s, shape in self.shapes.items() if self.space.free[s] and x[s] in shape.limits
         ]
-        curves, entries = partial(ParametricCurves, self.joint, layout), self._entries(x)
+        kind = MarginalCurves if isinstance(self.joint, Pairwise) else ParametricCurves
+        curves, entries = partial(kind, self.joint, layout), self._entries(x)
         fit = self.report(entries, solution, found, sandwich, curves, at_limit)
         moved = sum(
             int((part.failed & (part.time == 0)).sum())
             for k, part in enumerate(self.parts)
             if not layout.baseline(k).regular_at_zero
         )
-        fit = fit.with_diagnostics(events_at_zero(moved, layout.earliest))
-        fit = fit.with_statistics(log_likelihood=float(-solution.at.value * size))
-        return fit.with_criteria(n_counted, np.log(size))
+        fit = fit.with_diagnostics(
+            events_at_zero(moved, layout.earliest) + far_from_data(fit, self.data)
+        )
+        fit = fit.with_statistics(log_likelihood=float(-solution.at.value * weight))
+        fit = fit.with_statistics(rows_look_cut=self.data.target.looks_cut)
+        return fit.with_criteria(n_counted, np.log(self.data.target.size))
 
     def _constrained_hessian(self, search: Search) -> Array:
         """The information of a fit against the boundary, where the gradient is not 0.
@@ -225,7 +239,7 @@ def parametric_problem(
         shapes[slot], free[slot] = each.shape, each.fixed is None and not each.held
         start[slot] = each.shape.start if each.fixed is None else each.fixed
     penalised = np.isin(np.arange(layout.size), layout.linear_slots[:, 1:])
-    space = Space.of(free, penalised, model.alpha, model.l1_ratio)
+    space = penalty_space(model, data, free, penalised)
     for slot in filter(free.__getitem__, shapes):
         space.lower[slot], space.upper[slot] = shapes[slot].lower, shapes[slot].upper
     fixed = [(k, LINK_TERM.name, c) for k, c in zip(labels, links, strict=True) if c is not None]

@@ -17,7 +17,7 @@ from skcr.distributions._jet import by_case
 from skcr.distributions._margin import log_time
 from skcr.distributions._pairs import PLACKETT
 from skcr.estimators._association import association_table, pair_associations
-from skcr.estimators._base import Estimator, fit_of, from_fit
+from skcr.estimators._base import Estimator, FromFit, fit_of
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import log_likelihood, sample
 from skcr.estimators._parametric import ParametricProblem, parametric_problem
@@ -25,7 +25,6 @@ from skcr.estimators._regression import Equations
 from skcr.likelihoods._pairwise import Pairwise, pairs
 from skcr.metrics._scorers import mean_log_likelihood
 from skcr.results._fit import Fit
-from skcr.results._parametric_curves import MarginalCurves
 from skcr.solver._constrained import minimise_constrained
 from skcr.solver._newton import merge_solutions
 from skcr.targets._build import as_indicator
@@ -131,7 +130,7 @@ class PlackettDale(Estimator):
     tol: float = 1e-08
 
     _supports = regression_supports(
-        "multivariate", sandwich=True, choices={"method": ("joint", "two_stage")}
+        "multivariate", sandwich=True, subjects=False, choices={"method": ("joint", "two_stage")}
     )
 
     def _problem(self, data: Data) -> ParametricProblem:
@@ -168,13 +167,12 @@ class PlackettDale(Estimator):
             bread, meat = found.inverse, (with_score := problem.meat(solution.x, 0.0))
         # Varin and Vidoni's count: the covariance of the estimate with the pairwise score.
         fit = problem.fit_at(solution, found, bread @ meat @ bread.T, np.trace(bread @ with_score))
-        fit = replace(fit, curves=MarginalCurves(**vars(fit.curves)))
         return fit.with_statistics(
             margin_log_likelihood=float(-margins.at.value * data.target.weight.sum())
         )
 
-    outcomes_ = from_fit(lambda fit: fit.labels.copy())
-    association_ = from_fit(lambda fit: np.exp(fit.curves.associations))
+    outcomes_ = FromFit(lambda fit: fit.labels.copy())
+    association_ = FromFit(lambda fit: np.exp(fit.curves.associations))
     log_likelihood = log_likelihood
 
     def association_summary(self, level: float = 0.95) -> pd.DataFrame:

@@ -16,15 +16,16 @@ from skcr.data._supports import regression_supports
 from skcr.distributions._jet import Jet
 from skcr.distributions._parameters import Term
 from skcr.estimators._base import RiskEstimator
+from skcr.estimators._checks import far_from_data
 from skcr.estimators._docs import estimator
-from skcr.estimators._regression import Problem, column_usage, specify
+from skcr.estimators._regression import Problem, column_usage, penalty_space, specify
 from skcr.likelihoods._estimating_equations import GEE_LINKS, SquaredError
 from skcr.nonparametric._pseudo import jackknife
 from skcr.results._curves import Centred, Predictor, slice_variances
 from skcr.results._estimates import Entry
 from skcr.results._fit import Fit
 from skcr.results._pseudo_curves import PseudoCurves, PseudoTimes
-from skcr.solver._newton import Space, merge_solutions, minimise
+from skcr.solver._newton import merge_solutions, minimise
 from skcr.targets._vectors import thin
 
 
@@ -34,6 +35,7 @@ class GEECurves(PseudoCurves):
 
     link: str
     centred: Centred
+    separate = True
 
     def _linear(self, rows: Rows) -> tuple[Array, Array, Array]:
         """The linear predictors (rows, K, own times), whose intercept holds at each time, and which
@@ -52,13 +54,22 @@ class GEECurves(PseudoCurves):
         return np.where(unsettled, GEE_LINKS[self.link][1](linear), self.own.marginal_at().round())
 
     def variance(self, times: Array) -> Predictor:
-        """By the delta method. The shape of the curve between the own times is taken as known."""
-        blend, covariance = self.own.blend(times), self.centred.covariance
+        return self._delta_method(times, GEE_LINKS[self.link][1], self.centred.covariance)
+
+    def log_hazard_variance(self, times: Array, covariance: Array | None = None) -> Predictor:
+        """Of the linear predictor, which under the default link is that."""
+        covariance = self.centred.covariance if covariance is None else covariance
+        variance = self._delta_method(times, GEE_LINKS["identity"][1], covariance)
+        return lambda rows: variance(rows)[:, 1:]
+
+    def _delta_method(self, times: Array, mean: Any, covariance: Array) -> Predictor:
+        """The shape of the curve between the own times is taken as known."""
+        blend = self.own.blend(times)
         n_causes, n_times = len(blend), len(self.own.times)
 
         def predict(rows: Rows) -> Array:
             linear, source, unsettled = self._linear(rows)
-            slope = GEE_LINKS[self.link][1](Jet.variable(linear, 0)).gradient[0] * unsettled
+            slope = mean(Jet.variable(linear, 0)).gradient[0] * unsettled
             slope = np.broadcast_to(slope, linear.shape)
 
             def gradient(column: int, k: int) -> Array:
@@ -166,7 +177,7 @@ class PseudoObservationGEE(RiskEstimator):
         free = np.hstack([unsettled, usage.free])
         slots, start = np.arange(free.size).reshape(free.shape), np.zeros(free.size)
         penalised = slots.ravel() % free.shape[1] >= n_times
-        space = Space.of(free.ravel(), penalised, self.alpha, self.l1_ratio)
+        space = penalty_space(self, data, free.ravel(), penalised)
         start[slots[:, :n_times]] = link(np.clip(own.marginal_at(), 1e-15, 1 - 1e-15))
         specification = specify(self, data, events.labels, {"link": self.link})
         problem, causes, solutions = Problem(self, data, specification, usage, space, start), [], []
@@ -181,4 +192,5 @@ class PseudoObservationGEE(RiskEstimator):
         found, entries = problem.curvature(solution), _entries(problem, own, slots, solution.x)
         meat = data.sampling.variance(_scores(causes, solution.x))
         sandwich, curves = found.inverse @ meat @ found.inverse, partial(GEECurves, own, self.link)
-        return problem.report(entries, solution, found, sandwich, curves, times=thin(own.times))
+        fit = problem.report(entries, solution, found, sandwich, curves, times=thin(own.times))
+        return fit.with_diagnostics(far_from_data(fit, data))

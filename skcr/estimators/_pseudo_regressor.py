@@ -11,7 +11,7 @@ from skcr._public import record
 from skcr.data._columns import Rows
 from skcr.data._read import Data
 from skcr.data._supports import Supports
-from skcr.estimators._base import RiskEstimator, from_fit
+from skcr.estimators._base import FromFit, RiskEstimator
 from skcr.estimators._docs import estimator
 from skcr.nonparametric._pseudo import jackknife
 from skcr.results._composition import weight_keywords
@@ -100,4 +100,4 @@ class PseudoObservationRegressor(RiskEstimator):
             regressors[k][j] = clone(self.estimator).fit(X, response[:, k, j].copy(), **keywords)
         return Fit.of(data, RegressorCurves(own, regressors, names), times=thin(own.times))
 
-    estimators_ = from_fit(lambda fit: fit.curves.regressors)
+    estimators_ = FromFit(lambda fit: fit.curves.regressors)

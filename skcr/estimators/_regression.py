@@ -13,7 +13,7 @@ from skcr.diagnostics._codes import FAILURES, HELD, Diagnostic
 from skcr.distributions._parameters import Term
 from skcr.results._curves import Centred, Curves
 from skcr.results._estimates import Entry, estimates_of
-from skcr.results._fit import Fit, Specification, row_sums
+from skcr.results._fit import Fit, Specification, column_sketch, row_sums
 from skcr.solver._curvature import Curvature, curvature
 from skcr.solver._newton import Solution, Space
 from skcr.targets._labels import find
@@ -22,6 +22,8 @@ from skcr.targets._labels import find
 _DRIFT = 1e-3
 # A standard error of this many times a term's scale says next to nothing.
 _LOOSE = 30.0
+# A term goes with one that runs off if an e-fold change in that moves it by this many errors.
+_GOES_WITH = 0.1
 # In a fit that did not converge, an effect that spans this much is on its way to infinity.
 _RUNAWAY = 300.0
 
@@ -74,9 +76,17 @@ def column_usage(
     return Usage(used, held)
 
 
+def penalty_space(model: Any, data: Data, free: Array, penalised: Array) -> Space:
+    """The solver's loss is per unit of the rows' weight, and `alpha` is per subject."""
+    return Space.of(
+        free, penalised, model.alpha * data.target.size / data.target.weight.sum(), model.l1_ratio
+    )
+
+
 def specify(model: Any, data: Data, parts: Any, settings: Any, **more: Any) -> Specification:
     weight, names = data.target.weight, [plain(part) for part in parts]
     sums = (weight * data.target.row_hash) @ data.rows.design / weight.sum()
+    more["sketch"] = None if model.alpha > 0 else column_sketch(data)
     return Specification(names, settings, model.alpha > 0, row_sums(data.target), sums, **more)
 
 
@@ -143,14 +153,26 @@ class Problem:
         jacobian *= free
         naive = jacobian @ found.inverse @ jacobian.T
         covariances = [naive] if sandwich is None else [jacobian @ sandwich @ jacobian.T, naive]
-        diagnostics = self._judge(entries, jacobian, naive, solution, found, list(at_limit))
+        # Where a parameter is on its way to infinity, the others follow it along their profile.
+        far = [slot for slot in at_limit if abs(x[slot]) >= 1.0]
+        follow = np.eye(len(x))[:, far] - found.inverse @ solution.at.hessian[:, far] * weight.sum()
+        follow = np.nan_to_num(follow * x[far])
+        moved = _GOES_WITH * np.sqrt(np.abs(np.diag(naive))) < np.abs(jacobian @ follow).T
+        runs_off = jacobian[:, list(at_limit)].any(axis=1) | moved.any(axis=0)
+        diagnostics = self._judge(entries, jacobian, naive, solution, found, runs_off)
         if solution.failure:
             diagnostics.append(Diagnostic("not_converged", details={"failure": solution.failure}))
         if getattr(solution, "constrained", False):
             diagnostics.append(Diagnostic("active_constraint"))
         if not self.data.sampling.survey and (weight != np.round(weight)).any():
             diagnostics.append(Diagnostic("fractional_weights"))
-        centred = Centred(x, free, found.inverse if sandwich is None else sandwich, found.inverse)
+        by_subject = self.model.alpha > 0 or (
+            sandwich is not None and self.data.sampling.cluster is None
+        )
+        if by_subject and self.data.target.looks_cut:
+            diagnostics.append(Diagnostic("cut_rows", details={"what": "the fit"}))
+        covariance = found.inverse if sandwich is None else sandwich
+        centred = Centred(x, free, covariance, found.inverse, np.hstack([found.flat, follow]))
         estimates = estimates_of(entries, *covariances)
         fields |= {"estimates": estimates, "specification": self.specification}
         fit = Fit.of(self.data, curves(centred), **fields).with_diagnostics(diagnostics)
@@ -163,7 +185,7 @@ class Problem:
         naive: Array,
         solution: Solution,
         found: Curvature,
-        at_limit: list[int],
+        runs_off: Array,
     ) -> list[Diagnostic]:
         """Find the entries whose figures are not to be trusted."""
         x, space, diagnostics = solution.x, self.space, []
@@ -173,7 +195,6 @@ class Problem:
         # A flat direction that leaves the shapes alone is a separation, and any other a ridge.
         shaped = np.isfinite(space.lower) | np.isfinite(space.upper)
         separating: Any = (np.abs(found.flat.T / scale)[:, shaped] < _DRIFT).all(axis=1)
-        runs_off: Any = jacobian[:, at_limit].any(axis=1)
         lost = {entries[row].part for row in np.flatnonzero(runs_off)}
         reach = np.ptp(self.data.rows.design, axis=0) if solution.failure else None
         in_design = self.data.columns.in_design()

@@ -10,7 +10,7 @@ import numpy as np
 from skcr._common import Array
 from skcr.data._read import Cohort, Data
 from skcr.distributions._parameters import Term
-from skcr.estimators._regression import Equations, Problem, Usage, specify
+from skcr.estimators._regression import Equations, Problem, Usage, penalty_space, specify
 from skcr.likelihoods._hazard_models import HazardModel
 from skcr.likelihoods._partial_assembly import PartialFit, PartialLoss
 from skcr.results._curves import Curves
@@ -55,7 +55,7 @@ class PartialProblem(Problem):
         """`free` is in the shape of the slots. Nested models must agree in the `settings`."""
         slots, everything = hazards.slots, np.arange(free.size)
         penalised = np.isin(everything, slots[:, : usage.used.shape[1]])
-        space = Space.of(np.isin(everything, slots[free]), penalised, model.alpha, model.l1_ratio)
+        space = penalty_space(model, data, np.isin(everything, slots[free]), penalised)
         settings |= {"ties": model.ties, "strata": strata_sum(data.target, data.rows.stratum)}
         specification = specify(model, data, data.target.labels, settings)
         return cls(model, data, specification, usage, space, np.zeros(free.size), hazards)

@@ -15,7 +15,7 @@ from skcr.distributions._margin import log_time
 from skcr.distributions._pairs import PAIR_COPULAS
 from skcr.distributions._quadrature import mean_life
 from skcr.estimators._association import association_table, pair_associations
-from skcr.estimators._base import RiskEstimator, fit_of, from_fit, statistic
+from skcr.estimators._base import FromFit, RiskEstimator, fit_of, statistic
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import log_likelihood, sample
 from skcr.estimators._parametric import ParametricProblem, parametric_problem
@@ -113,7 +113,9 @@ class ShenThallMultistate(RiskEstimator):
     max_iter: int = 200
     tol: float = 1e-08
 
-    _supports = regression_supports("multistate", choices={"copula": tuple(PAIR_COPULAS)})
+    _supports = regression_supports(
+        "multistate", subjects=False, choices={"copula": tuple(PAIR_COPULAS)}
+    )
 
     def _problem(self, data: Data) -> ParametricProblem:
         if not data.target.present()[:-1].any():
@@ -136,8 +138,8 @@ class ShenThallMultistate(RiskEstimator):
         fit = fit.with_diagnostics([found] * (count > _MANY_SAME_DAY * events))
         return fit.with_statistics(n_same_day_deaths=shown(count))
 
-    parts_ = from_fit(lambda fit: np.array(fit.regression().parts, dtype=object))
-    association_ = from_fit(lambda fit: fit.curves.model.pair.report(fit.curves.associations))
+    parts_ = FromFit(lambda fit: np.array(fit.regression().parts, dtype=object))
+    association_ = FromFit(lambda fit: fit.curves.model.pair.report(fit.curves.associations))
     n_same_day_deaths_ = statistic("n_same_day_deaths")
     log_likelihood, sample = log_likelihood, sample
 

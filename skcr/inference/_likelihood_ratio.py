@@ -6,6 +6,8 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.inference._nesting import (
+    check_coefficients,
+    check_converged,
     compare_structure,
     match_columns,
     not_nested,
@@ -66,12 +68,18 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     for model in (first, second):
         if "aic" not in model.fit.statistics:
             raise ValueError(f"{model.name} has no likelihood to compare. Use wald_test.")
+    check_converged(second)
     small, large, estimates = first.fit, second.fit, second.fit.estimates
     structure = compare_structure(first, second.estimator, large.regression())
     df = round(large.statistics["n_parameters"] - small.statistics["n_parameters"])
     if df <= 0:
         raise not_nested("it does not have fewer parameters")
-    own = _coefficients(small, match_columns(small, large.columns, large.regression()))
+    columns, centred = match_columns(small, large.columns, large.regression()), large.curves.centred
+    free = {name: slot for name, slot in large.curves.named_slots().items() if centred.free[slot]}
+    proven, own = (
+        check_coefficients(small, large.regression(), columns, free),
+        _coefficients(small, columns),
+    )
     other = _coefficients(large, np.arange(len(large.columns.center)))
     nulls = {row: 0.0 for cell, row in other.items() if cell not in own}
     for row, (part, term) in enumerate(zip(estimates.parts, estimates.terms, strict=True)):
@@ -81,11 +89,10 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     n_bounds, doubts = count_bounds(large, rows, values)
     doubts += [CONSTRAINED] * small.has("active_constraint")
     doubts += ["the null leaves a parameter unidentified"] * structure.irregular
-    doubts += ["a fit did not converge"] * (not (small.converged and large.converged))
     if large.runs_off:
         doubts.append("the larger model's maximum is at infinity")
     remarks: tuple[str, ...] = ()
-    if not set(own) <= set(other):
+    if not proven:
         remarks = ("valid only if the smaller model's columns are combinations of the larger's",)
     maximised = "log_likelihood"
     if large.regression().settings.get("method") == "two_stage":
@@ -102,7 +109,8 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
         raise not_nested(f"its log-likelihood is higher, by {-gain:.3g}")
     statistic = 2.0 * gain if gain > 1e-8 else 0.0
     if estimates.naive is not None and statistic:
-        factor = _adjustment(estimates, rows, values) if len(rows) >= df and not remarks else np.nan
+        fixes_terms = len(rows) >= df and set(own) <= set(other)
+        factor = _adjustment(estimates, rows, values) if fixes_terms else np.nan
         if np.isnan(factor):
             raise ValueError(
                 "With a sandwich covariance, the smaller model must fix terms of the larger one, "

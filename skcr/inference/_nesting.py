@@ -62,6 +62,52 @@ def match_columns(smaller: Fit, columns: Columns, larger: Specification) -> Arra
     return np.where(same.any(axis=1), np.where(same, tie_break, np.inf).argmin(axis=1), -1)
 
 
+def check_converged(model: Fitted) -> None:
+    if not model.fit.converged:
+        raise ValueError(
+            f"The {model.name} did not converge, so it supports no test. Raise max_iter, or use a "
+            "simpler model."
+        )
+
+
+def check_coefficients(
+    smaller: Fit, larger: Specification, columns: Array, free: dict[Any, int]
+) -> bool:
+    """Raise unless a larger model's coefficients can do all that those of `smaller` can.
+
+    `columns` comes from `match_columns`, and `free` has the larger model's free slots by name.
+    Returns whether that is proven, which for columns that are not the same needs a sketch.
+    """
+    centred, sketch, proven = smaller.curves.centred, smaller.regression().sketch, True
+    own = {name: slot for name, slot in smaller.curves.named_slots().items() if centred.free[slot]}
+    own = {(part, j): slot for (part, j), slot in own.items() if not isinstance(j, str)}
+    shared: dict[int, set[Any]] = {}
+    mapped = {(part, columns[j]): slot for (part, j), slot in own.items()}
+    for name, slot in free.items():
+        shared.setdefault(slot, set()).add(mapped.get(name))
+    if any(len(slots) > 1 for slots in shared.values()):
+        raise not_nested("the second shares a coefficient between causes, and the first does not")
+    for part, j in own:
+        if (part, columns[j]) not in free:
+            span = [0, *(1 + name for k, name in free if k == part and not isinstance(name, str))]
+            if (
+                sketch is None
+                or larger.sketch is None
+                or np.linalg.matrix_rank(larger.sketch[:, span]) >= np.count_nonzero(sketch[:, 0])
+            ):
+                proven = False
+                continue
+            basis, column = larger.sketch[:, span], sketch[:, 1 + j]
+            if (
+                np.abs(basis @ np.linalg.lstsq(basis, column, rcond=None)[0] - column).max()
+                > 1e-5 * np.abs(column).max()
+            ):
+                raise not_nested(
+                    f"the second lacks its column {smaller.columns.design_names()[j]!r}"
+                )
+    return proven
+
+
 class Structure(NamedTuple):
     """What the larger model adds, apart from coefficients."""
 
@@ -75,6 +121,7 @@ def compare_structure(smaller: Fitted, estimator: Any, larger: Specification) ->
     """Raise unless `smaller` has the rows of a larger model, and baselines, links and copulas that
     are cases of its.
     """
+    check_converged(smaller)
     own, irregular = smaller.fit.regression(), False
     if not np.allclose(own.row_sums, larger.row_sums, rtol=1e-11, atol=0.0):
         raise ValueError(

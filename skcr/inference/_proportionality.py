@@ -11,7 +11,7 @@ from skcr._common import Array, check_choice
 from skcr.data._read import Cohort
 from skcr.estimators._methods import cohort_of
 from skcr.estimators._regression import Equations
-from skcr.inference._nesting import check_testable
+from skcr.inference._nesting import check_converged, check_testable
 from skcr.inference._score import efficient_score
 from skcr.likelihoods._partial_assembly import PartialFit, gather
 from skcr.nonparametric._life_table import life_table
@@ -29,9 +29,8 @@ def _time_function(cohort: Cohort, fit: PartialFit, transform: str) -> Array:
     values = events.ranked.times[rank]
     if transform == "km":
         failed = np.any(fit.model.failed, axis=0)
-        # As in cox.zph: pooled over strata, just before each time, and without sampling weights.
-        weight = np.ones(len(events)) if cohort.sampling.survey else events.weight
-        table = life_table(replace(events, code=failed * 1, weight=weight))
+        # As in cox.zph: pooled over strata, and just before each time.
+        table = life_table(replace(events, code=failed * 1))
         values = 1.0 - table.event_free()[rank]
     elif transform == "log":
         if not values.all():
@@ -65,8 +64,8 @@ def _equations(
 def proportionality_test(model: Any, X: Any, y: Any, *, transform: str = "km") -> pd.DataFrame:
     """Score tests of adding x · g(t) to a Cox or a Fine–Gray model.
 
-    For Cox they are those of R's ``cox.zph``. For Fine–Gray, and under sampling weights, the
-    variance is the sandwich, with the censoring weights taken as known.
+    For Cox they are those of R's ``cox.zph``. For Fine–Gray, and with clusters or ``robust=True``,
+    the variance is the sandwich, with the censoring weights taken as known.
 
     Parameters
     ----------
@@ -104,9 +103,8 @@ def proportionality_test(model: Any, X: Any, y: Any, *, transform: str = "km") -
         )
     cohort, size = curves.cohort, curves.model.slots.size
     moving = np.diag(curves.centred.inverse_information) > 0
-    robust = inner.supports.sandwich or (
-        cohort.sampling.survey and (cohort.target.weight != 1).any()
-    )
+    check_converged(inner)
+    robust = inner.supports.sandwich or cohort.sampling.survey
     with np.errstate(all="ignore"):
         fits = curves.model.fits(cohort, curves.centred.value)
         equations = _equations(cohort, fits, size, transform, robust)

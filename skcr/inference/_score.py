@@ -10,6 +10,7 @@ from skcr.estimators._base import problem_of
 from skcr.estimators._regression import Equations
 from skcr.inference._nesting import (
     CLAYTON,
+    check_coefficients,
     check_testable,
     compare_structure,
     match_columns,
@@ -20,12 +21,15 @@ from skcr.inference._wald import CONSTRAINED, refer
 from skcr.nonparametric._tests import TestResult, quadratic_form
 from skcr.results._composition import prepare_input
 from skcr.results._fit import Fit
+from skcr.targets._read import warn_if_cut
 
 
 def _embed(fit: Fit, problem: Any) -> tuple[Array, Array]:
     """A smaller fit as a point of a larger model, and its free parameters as directions there."""
     columns = match_columns(fit, problem.data.columns, problem.specification)
     centred, slots, x = fit.curves.centred, problem.named_slots(), problem.start.copy()
+    free = {name: slot for name, slot in slots.items() if problem.space.free[slot]}
+    check_coefficients(fit, problem.specification, columns, free)
     embedding = np.zeros((len(x), len(centred.value)))
     for (part, name), own in fit.curves.named_slots().items():
         other = slots.get((part, name if isinstance(name, str) else columns[name]))
@@ -93,6 +97,8 @@ def score_test(
             raise not_nested("it does not have fewer parameters")
         equations = problem.equations(x)
     nuisance = embedding[:, np.diag(centred.inverse_information)[centred.free] > 0]
+    if problem.data.sandwich and problem.data.sampling.cluster is None:
+        warn_if_cut(problem.data.target, "the test")
     score, variance, empirical = efficient_score(equations, nuisance, tested)
     if not np.isfinite(score.sum() + variance.sum() + empirical.sum()):
         raise ValueError("The larger model has no finite slope here. Use likelihood_ratio_test.")

@@ -85,7 +85,9 @@ def wald_test(model: Any, terms: Any, *, null: Any = 0) -> TestResult:
     Returns
     -------
     result with ``statistic``, ``df``, ``pvalue`` and ``note``
-        The first and the third are NaN if a parameter has no standard error; ``note`` says why.
+        A name alone is tested in every part, whatever the model's `cause`, and ``note`` then
+        says so. The statistic and the p-value are NaN if a parameter has no standard error, and
+        ``note`` says why.
 
     Examples
     --------
@@ -94,7 +96,8 @@ def wald_test(model: Any, terms: Any, *, null: Any = 0) -> TestResult:
     >>> wald_test(skcr.CauseSpecificCox().fit(X, y), "male").df
     2
     """
-    fit = testable(model)[0].fit
+    inner = testable(model)[0]
+    fit = inner.fit
     estimates, rows = fit.estimates, np.array(_find_rows(fit, terms))
     nulls = np.asarray(null, dtype=np.float64)
     if nulls.shape not in ((), rows.shape) or not np.isfinite(nulls).all():
@@ -102,6 +105,12 @@ def wald_test(model: Any, terms: Any, *, null: Any = 0) -> TestResult:
             f"null must be one finite number, or one for each of the {len(rows)} terms."
         )
     nulls, remarks = np.broadcast_to(nulls, rows.shape), []
+    tested = dict.fromkeys(estimates.parts[row] for row in rows)
+    if (
+        len(tested) > 1
+        and getattr(inner.estimator, "cause", getattr(inner.estimator, "outcome", None)) is not None
+    ):
+        remarks.append(f"tested in {listing(tested)} together; for one part, give (part, term)")
     if held := {estimates.terms[row] for row in rows if estimates.held[row]}:
         remarks.append(f"left out, as not estimated: {listing(sorted(held))}")
         rows, nulls = rows[~estimates.held[rows]], nulls[~estimates.held[rows]]
@@ -121,5 +130,4 @@ def wald_test(model: Any, terms: Any, *, null: Any = 0) -> TestResult:
     statistic, df = quadratic_form(
         (gap / slope)[~resting], estimates.covariance[np.ix_(used, used)]
     )
-    doubts += ["the fit did not converge"] * (not fit.converged)
     return refer(statistic, df + int(resting.sum()), n_bounds, doubts, remarks)

@@ -15,7 +15,13 @@ from skcr.likelihoods._margins import coefficient_slots
 from skcr.likelihoods._partial import PartialLikelihood
 from skcr.likelihoods._partial_assembly import PartialFit, PartialRegression, gather
 from skcr.likelihoods._risk_sets import RiskSets, Timeline
-from skcr.likelihoods._subdistribution import Carried, Influence, Observation, cox_carry
+from skcr.likelihoods._subdistribution import (
+    Carried,
+    Influence,
+    Observation,
+    PooledInfluence,
+    cox_carry,
+)
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,7 @@ class CauseSpecificHazards(HazardModel):
 
 def censoring_regression(cohort: Cohort) -> PartialRegression:
     """Cox's likelihood for the hazard of censoring."""
-    timeline, design, censored = Timeline.of(cohort), cohort.rows.design, ~cohort.target.observed
+    timeline, design, censored = Timeline.of(cohort), cohort.rows.design, cohort.target.censored
     sets = RiskSets(timeline, timeline.distinct(censored))
     likelihood = PartialLikelihood(sets, cohort.target.weight, [censored], efron=False)
     return PartialRegression.of(likelihood, design, [0], np.arange(design.shape[1])[None])
@@ -97,32 +103,40 @@ def censoring_regression(cohort: Cohort) -> PartialRegression:
 class SubdistributionHazards(HazardModel):
     """Fine and Gray's weighted likelihood, in which a row that fails from another cause stays on.
 
-    Its weight is from Kaplan–Meier, or from a Cox model with the `censoring_coefficients`.
+    Its weight is from Kaplan–Meier, by stratum or `pooled`, or from a Cox model with the
+    `censoring_coefficients`. Known censoring times replace it, except under delayed entry: there
+    the chance of having entered is needed too, and it may depend on the censoring time.
     """
 
     censoring_coefficients: Array | None = None
+    pooled: bool = False
+
+    def observation(self, cohort: Cohort) -> Observation:
+        events = cohort.target
+        return Observation(Timeline.of(cohort), ~events.observed, events.weight, self.pooled)
 
     def regressions(self, cohort: Cohort) -> list[PartialRegression]:
         events, timeline, regressions = cohort.target, Timeline.of(cohort), []
-        observation = Observation(timeline, ~events.observed, events.weight)
+        observation = self.observation(cohort)
         for k in np.flatnonzero(events.present()).tolist():
             failed = events.code == k + 1
             keys, competing = timeline.distinct(failed), events.observed & ~failed
-            if events.ranked.censor is not None:
+            if events.ranked.censor is not None and not observation.delayed:
                 exit = np.where(competing, events.ranked.censor, events.ranked.exit)
                 sets = RiskSets(Timeline.of(cohort, exit), keys)
             elif self.censoring_coefficients is None:
                 sets = RiskSets(timeline, keys, observation.carry(keys, competing))
             else:
                 cox = PartialFit(censoring_regression(cohort), self.censoring_coefficients)
-                carried = cox_carry(timeline, keys, competing, cox.sets, cox.jumps, cox.risk[0])
+                risk = np.exp(cox.design @ cox.x)
+                carried = cox_carry(timeline, keys, competing, cox.sets, cox.jumps, risk)
                 sets = RiskSets(timeline, keys, carried)
             regressions.append(self._regression(cohort, sets, [k]))
         return regressions
 
     def row_scores(self, cohort: Cohort, fits: list[PartialFit]) -> Array:
         def scores(fit: PartialFit, layer: int) -> Iterator[Array]:
-            through, risk = through_censoring(cohort, fit), fit.weighted[layer]
+            through, risk = through_censoring(fit), fit.weighted[layer]
             if through is None:
                 yield from fit.scores(layer)
                 return
@@ -131,19 +145,19 @@ class SubdistributionHazards(HazardModel):
             for out, x, slope in zip(
                 fit.scores(layer), fit.design.T, fit.jump_slopes.T, strict=True
             ):
-                touched = risks * through.after(slope) - through.before(risk * x) * jumps
-                out += through.of_rows(touched)
+                touched = through.touched(risks, through.after(slope))
+                out += through.of_rows(touched - through.touched(through.before(risk * x), jumps))
                 yield out
 
         return gather(fits, self.slots.size, scores)
 
 
-def through_censoring(cohort: Cohort, fit: PartialFit) -> Influence | None:
+def through_censoring(fit: PartialFit) -> Influence | None:
     """What estimating Kaplan–Meier's weights adds to the rows' influence.
 
     Weights from a Cox model or for delayed entry are taken as known.
     """
     carry = fit.sets.memberships[-1]
-    if not isinstance(carry, Carried) or cohort.target.delayed:
+    if not isinstance(carry, Carried) or carry.source.delayed:
         return None
-    return carry.source.influence(carry, fit.sets.keys)
+    return (PooledInfluence if carry.source.pooled else Influence)(carry, fit.sets.keys)

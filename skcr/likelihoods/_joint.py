@@ -101,6 +101,9 @@ class Factor(NamedTuple):
 class JointModel(ABC):
     """A way to join margins. By default each cause has one, and their times are independent."""
 
+    # Whether each cause's curve depends on its own margin alone.
+    separate = False
+
     def parts(self, target: Any) -> list[Part]:
         return [Part(label, target.time, target.cases(label)) for label in target.labels]
 

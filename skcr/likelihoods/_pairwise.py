@@ -53,6 +53,8 @@ def _margin(margins: Margins, log_t: Array, failed: Array, outcome: int) -> Valu
 class Pairwise(JointModel):
     """A margin for each outcome, and Plackett's copula for each pair: equation 6."""
 
+    separate = True
+
     def parts(self, target: Outcomes) -> list[Part]:
         return list(map(Part, target.labels, target.time.T, target.event.T))
 

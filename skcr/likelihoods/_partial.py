@@ -22,6 +22,7 @@ class PartialLikelihood:
         self, risk_sets: RiskSets, weight: Array, failed: list[Array], efron: bool
     ) -> None:
         self.risk_sets, self.weight, self.failed = risk_sets, weight, failed
+        self.idle = np.flatnonzero(risk_sets.spread(np.ones(risk_sets.size)) == 0)
         self.unweighted = bool((weight == 1).all())
         self.failures = [np.flatnonzero(own) for own in failed]
         self.when = [risk_sets.last[rows] for rows in self.failures]
@@ -42,6 +43,11 @@ class PartialLikelihood:
             rank = np.arange(counts.sum()) - (np.cumsum(counts) - counts)[self.step_time]
             self.step_share = rank / counts[self.step_time]
             self.step_weight = (self.failed_weight[self.tie_times] / counts)[self.step_time]
+
+    def relevant(self, linear: Array) -> Array:
+        """Set the linear predictor to 0 in rows of no risk set, where it could only overflow."""
+        linear[self.idle] = 0.0
+        return linear
 
     def failing(self, weights: list[Array]) -> Array:
         """Sums over the rows that fail at each time, with one weight vector for each layer."""

@@ -43,7 +43,8 @@ class PartialFit(PartialValue):
         self.slots, self.places, self.observed = rest
         self.x, n_rows = x[self.slots], len(self.design)
         risk = [
-            np.exp(self.design @ b) if b.any() else np.ones(n_rows) for b in x[self.layer_slots]
+            np.exp(likelihood.relevant(self.design @ b)) if b.any() else np.ones(n_rows)
+            for b in x[self.layer_slots]
         ]
         super().__init__(likelihood, risk)
 

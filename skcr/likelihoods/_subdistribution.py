@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -36,64 +37,97 @@ class Observation:
 
     It is Kaplan–Meier's G for censoring, in which a row that fails at t is still at risk of the
     censorings at t. With delayed entry it is G times the reversed product limit for entry
-    (Geskus). Where the risk set runs empty, one of the two is 0 and no row is carried across:
-    a new `segment` begins.
+    (Geskus). Entries at t first cancel as many censorings at t, so that cutting a row in two
+    changes nothing. Where the risk set runs empty, no row is carried across: a new segment begins.
+
+    If it is `pooled`, there is one such curve for all the strata of `timeline`.
     """
 
-    def __init__(self, timeline: Timeline, censored: Array, weight: Array) -> None:
-        self.timeline, self.censored, self.weight = timeline, censored, weight
-        self.sets = RiskSets(timeline, timeline.distinct(censored))
-        self.at_risk = self.sets.sums(weight)
-        self.hazard = bin_sums(self.sets.last, self.sets.size, weight * censored) / self.at_risk
-        keys, factors = self.sets.keys, 1.0 - self.hazard
-        signs = np.ones(len(keys))
+    def __init__(self, timeline: Timeline, censored: Array, weight: Array, pooled: bool) -> None:
+        self.strata, self.censored, span = timeline, censored, timeline.span
+        self.pooled = pooled and bool(timeline.exit.max() >= span)
+        if self.pooled:
+            enter = None if timeline.enter is None else timeline.enter % span
+            timeline = Timeline(timeline.exit % span, enter, span)
+        self.timeline, keys = timeline, timeline.distinct(censored)
+        self.sets = RiskSets(timeline, keys)
+        leaving, entering = bin_sums(self.sets.last, len(keys), weight * censored), np.empty(0)
+        entries = np.empty(0, dtype=np.intp)
         if timeline.enter is not None:
+            late = timeline.enter % span > 0
+            keys, when = np.unique(np.append(keys, timeline.enter[late] - 1), return_inverse=True)
+            changes = np.append(leaving, -weight[late])
+            net = np.bincount(when, changes)
+            net[np.abs(net) < 1e-12 * np.bincount(when, np.abs(changes))] = 0.0
+            keys, leaving, entries, entering = (
+                keys[net > 0],
+                net[net > 0],
+                keys[net < 0],
+                -net[net < 0],
+            )
+            self.sets = RiskSets(timeline, keys)
             # Entry at a time counts just after it, beside the rows that are at risk from then on.
-            late = timeline.enter % timeline.span > 0
-            entries, when = np.unique(timeline.enter[late], return_inverse=True)
-            present = RiskSets(timeline, entries).sums(weight)
-            keys = np.append(keys, entries - 1)
-            factors = np.append(factors, 1.0 - np.bincount(when, weight[late]) / present)
-            signs = np.append(signs, -np.ones(len(entries)))
-            order = np.argsort(keys, kind="stable")
-            keys, factors, signs = keys[order], factors[order], signs[order]
-        empty = factors < 1e-12
-        self._keys, self._gaps = keys, np.append(0, np.cumsum(empty))
-        logs = signs * np.log(np.where(empty, 1.0, factors))
-        self._log_chance = Runs(keys // timeline.span + self._gaps[1:]).cumsum(logs)
+            entering = entering / RiskSets(timeline, entries + 1).sums(weight)
+        # Whether anyone truly enters after the start.
+        self.delayed = bool((entries % span).any())
+        self.at_risk = self.sets.sums(weight)
+        self.hazard = leaving / self.at_risk
+        order = np.argsort(np.append(keys, entries), kind="stable")
+        factors = 1.0 - np.append(self.hazard, entering)[order]
+        empty, self._keys = factors < 1e-12, np.append(keys, entries)[order]
+        self._gaps = np.append(0, np.cumsum(empty))
+        logs = np.where(order < len(keys), 1.0, -1.0) * np.log(np.where(empty, 1.0, factors))
+        self._log_chance = Runs(self._keys // span + self._gaps[1:]).cumsum(logs)
 
     @cached_property
     def _of_rows(self) -> tuple[Array, Array]:
-        return self.before(self.timeline.exit)
+        return self.before(self.strata.exit)
 
     def before(self, keys: Array) -> tuple[Array, Array]:
         """The chance just before each key, and its segment."""
         span = self.timeline.span
+        stratum, keys = keys // span, keys % span if self.pooled else keys
         index = last_before(self._keys, np.maximum(keys - 1, 0), span)
         index[keys % span == 0] = len(self._keys)
         gaps = self._gaps.take(count_until(self._keys + 1, keys, span + 1)) if self._gaps[-1] else 0
-        return np.exp(look_up(self._log_chance, index)), keys // span + gaps
+        return np.exp(look_up(self._log_chance, index)), stratum * (self._gaps[-1] + 1) + gaps
 
     def carry(self, keys: Array, competing: Array) -> Carried:
         """The `competing` rows at the event times `keys`, with the weights G(t−) / G(s−)."""
         time_factor, time_segment = self.before(keys)
         row_chance, row_segment = self._of_rows
-        first = count_until(keys, self.timeline.exit, self.timeline.span)
+        first = count_until(keys, self.strata.exit, self.timeline.span)
         first = _within(np.where(competing, first, len(keys)), time_segment, row_segment)
         row_factor = (first < len(keys)) / row_chance
         return Carried(first, Runs(time_segment), row_factor, time_factor, self)
 
-    def influence(self, carry: Onward, keys: Array) -> "Influence":
-        """Each row's influence, through G, on sums over the carried rows and the times `keys`."""
-        sets, span, exit = self.sets, self.timeline.span, self.timeline.exit
-        onward = _within(count_until(sets.keys, exit, span), sets.keys // span, exit // span)
-        later = _within(np.searchsorted(keys, sets.keys), keys // span, sets.keys // span)
-        return Influence(
-            self, carry, onward, later, sets.last + sets.size * self.censored + self.censored
-        )
+    @cached_property
+    def _places(self) -> list[Array]:
+        """At each row's exit, and at any entry: the last censoring time so far, counted on past the
+        end if it is at that very time, where the row itself is censored or enters.
+        """
+        (exit, enter, span), sets = vars(self.timeline).values(), self.sets
+        ends = [(sets.last, exit, self.censored)]
+        if enter is not None:
+            late = enter % span > 0
+            ends.append(
+                (
+                    np.where(late, last_before(sets.keys, enter - late, span), sets.size),
+                    enter - 1,
+                    late,
+                )
+            )
+        keys = np.append(sets.keys, -1)
+        return [last + (sets.size + 1) * (own & (keys.take(last) == at)) for last, at, own in ends]
+
+    def of_rows(self, touched: Array) -> Array:
+        """Each row's influence on a sum, of which the censorings at each time scale `touched`."""
+        change = touched / self.at_risk
+        so_far = self.sets.runs.cumsum(change * self.hazard)
+        values = np.concatenate([so_far, [0.0], so_far - change])
+        return reduce(np.subtract, map(values.take, self._places))
 
 
-@dataclass(frozen=True)
 class Influence:
     """For a sum Σᵢⱼ row[i] · time[j] · G(t_j−) / G(s_i−) over carried rows i and event times j.
 
@@ -101,26 +135,46 @@ class Influence:
     of the sum that it touches is `before(row) · after(time)`.
     """
 
-    source: Observation
-    carry: Onward
-    onward: Array
-    later: Array
-    # Each row's last censoring time, counted on past the end if the row is censored there.
-    place: Array
+    def __init__(self, carry: Carried, keys: Array) -> None:
+        self.carry, self.sets, self.of_rows = carry, carry.source.sets, carry.source.of_rows
+        own, span, exit = self.sets.keys, self.sets.span, carry.source.timeline.exit
+        self.onward = _within(count_until(own, exit, span), own // span, exit // span)
+        self.later = self._places_of_times(keys)
 
-    def before(self, row: Array) -> Array:
-        sets = self.source.sets
-        return sets.runs.cumsum(bin_sums(self.onward, sets.size, row * self.carry.row_factor))
+    def _places_of_times(self, keys: Array) -> Array:
+        span = self.sets.span
+        return _within(np.searchsorted(keys, self.sets.keys), keys // span, self.sets.keys // span)
 
-    def after(self, time: Array) -> Array:
-        return look_up(
-            self.carry.runs.cumsum(time * self.carry.time_factor, backward=True), self.later
-        )
+    def before(self, row: Array) -> Any:
+        binned = bin_sums(self.onward, self.sets.size, row * self.carry.row_factor)
+        return self.sets.runs.cumsum(binned)
 
-    def of_rows(self, touched: Array) -> Array:
-        change = touched / self.source.at_risk
-        so_far = self.source.sets.runs.cumsum(change * self.source.hazard)
-        return np.concatenate([so_far, [0.0], so_far - change]).take(self.place)
+    def after(self, time: Array) -> Any:
+        to_come = self.carry.runs.cumsum(time * self.carry.time_factor, backward=True)
+        return look_up(to_come, self.later)
+
+    def touched(self, before: Any, after: Any) -> Array:
+        return before * after
+
+
+class PooledInfluence(Influence):
+    """With one G for all strata, the pairs are within strata and their sum is no product.
+
+    A pair joins the part that a censoring touches after its s, and leaves it after its t.
+    """
+
+    def _places_of_times(self, keys: Array) -> Array:
+        return count_until(self.sets.keys, keys % self.sets.span, self.sets.span)
+
+    def before(self, row: Array) -> Any:
+        return row, self.carry.sums(row)
+
+    def after(self, time: Array) -> Any:
+        return time, self.carry.spread(time)
+
+    def touched(self, before: Any, after: Any) -> Array:
+        joining = bin_sums(self.onward, self.sets.size, before[0] * after[1])
+        return np.cumsum(joining - bin_sums(self.later, self.sets.size, after[0] * before[1]))
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,7 @@ def brier_score(
     y : target of shape (n,)
     risk : array of shape (n, T) or (n, K + 1, T)
         The risk of `cause` by each time, or all the slices. One row stands for every row.
+        A subject with several rows is judged by its first, and by its outcome at the end.
     times : float or array-like of shape (T,)
         Within the follow-up of `y`.
     cause : label

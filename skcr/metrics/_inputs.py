@@ -8,7 +8,12 @@ import numpy as np
 from skcr._common import Array, listing, refuse_rows
 from skcr.nonparametric._censoring import CensoringWeights
 from skcr.targets._labels import as_list, find, positions
-from skcr.targets._read import discount_never_at_risk, read_events, require_events, weighted_rows
+from skcr.targets._read import (
+    by_subject,
+    discount_never_at_risk,
+    read_events,
+    require_events,
+)
 from skcr.targets._vectors import as_times
 
 
@@ -38,7 +43,7 @@ def read_scored(
     given = read_events(y, sample_weight)
     # Weights from y_train make up for rows censored at time 0, and so need them counted.
     given = discount_never_at_risk(given) if y_train is None else given
-    train = None if y_train is None else read_events(y_train)
+    train = None if y_train is None else by_subject(read_events(y_train), "the metric")[0]
     if train is None and causes is None:
         require_events(given)
     labels = list(given.labels) if causes is None else as_list(causes)
@@ -72,9 +77,9 @@ def read_scored(
     if probabilities:
         remedy = "This metric needs probabilities, not risk scores."
         refuse_rows((low < -1e-9) | (high > 1 + 1e-9), "risk", "is outside [0, 1]", remedy)
-    events = weighted_rows(given)
+    events, first = by_subject(given, "the metric")
     weights = CensoringWeights(events, train)
     if times is not None:
         weights.check(grid, name)
-    values = values if len(events) == len(given) else values[given.weight > 0]
+    values = values if np.array_equal(first, np.arange(len(given))) else values[first]
     return Scored(weights, events.cases(cause), values, grid)

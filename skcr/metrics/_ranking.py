@@ -73,8 +73,8 @@ def concordance(scored: Scored) -> float:
             "Concordance is not defined under delayed entry. Use cumulative_dynamic_auc or "
             "brier_score."
         )
-    order = np.argsort(events.ranked.exit)
-    exit = events.ranked.exit[order]
+    order = np.argsort(weights.exit)
+    exit = weights.exit[order]
     is_case = scored.cases[order]
     of_event = weights.of_event[order]
     by_risk, rises = sort_order(scored.risk[order, 0])

@@ -14,11 +14,11 @@ from skcr.metrics._brier import brier_terms, time_average
 from skcr.metrics._inputs import Scored
 from skcr.metrics._ranking import auc, concordance
 from skcr.nonparametric._censoring import CensoringWeights
-from skcr.results._composition import competing_risks, unwrap
+from skcr.results._composition import competing_risks, fitted, unwrap
 from skcr.results._model import Fitted
 from skcr.targets._labels import find, positions
-from skcr.targets._read import weighted_rows
-from skcr.targets._vectors import as_times, as_weights
+from skcr.targets._read import by_subject, warn_if_cut
+from skcr.targets._vectors import as_times
 
 _NAMES = ("integrated_brier", "auc", "concordance", "log_likelihood")
 
@@ -33,11 +33,11 @@ class Scoring:
 
     @classmethod
     def of(cls, model: Any, X: Any, y: Any, sample_weight: Any) -> "Scoring":
-        """Of the rows that have weight."""
+        """Of the subjects that have weight, each by its first row of `X`."""
         inner, X = competing_risks(model, X)
         given = inner.target(y, sample_weight)
-        rows, events = inner.rows(X, len(given)), weighted_rows(given)
-        rows = rows if len(events) == len(given) else rows.take(given.weight > 0)
+        rows, (events, first) = inner.rows(X, len(given)), by_subject(given, "the score")
+        rows = rows if np.array_equal(first, np.arange(len(given))) else rows.take(first)
         return cls(inner, rows, CensoringWeights(events))
 
     def times(self) -> Array:
@@ -89,8 +89,10 @@ def mean_log_likelihood(model: Any, X: Any, y: Any, sample_weight: Any) -> float
             "or the scorer 'integrated_brier'."
         )
     values = estimator.log_likelihood(X, y)
-    weight = as_weights(sample_weight, values)
-    return float(np.average(values[weight > 0], weights=weight[weight > 0]))
+    target = fitted(estimator)[0].target(y, sample_weight)
+    values, target = values[target.weight > 0], target.take(target.weight > 0)
+    warn_if_cut(target, "the mean log-likelihood")
+    return float(target.weight @ values / target.size)
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,7 @@ def make_scorer(name: str, *, cause: Any = None, times: Any = None) -> Scorer:
     Parameters
     ----------
     name : {"integrated_brier", "auc", "concordance", "log_likelihood"}
-        The first is negated. The last is the mean over rows, for the parametric models.
+        The first is negated. The last is the mean over subjects, for the parametric models.
     cause : label, optional
         By default the model's own `cause`, and without that the mean over the causes.
     times : float or array-like, optional

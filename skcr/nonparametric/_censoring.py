@@ -14,12 +14,19 @@ class CensoringWeights:
 
     A row with an event at T weighs S(T−)/Y(T), and the rows under observation after t share S(t).
     Without delayed entry these are 1/G(T−) and 1/G(t), over n. With `train`, G comes from there.
+
+    Where follow-up ends for everyone, those censored at its end are event-free at it, with the
+    weight 1/G(t−). Their `exit` is one past the last time.
     """
 
     def __init__(self, events: Events, train: Events | None = None) -> None:
         self.events, self.table = events, life_table(events)
         table, self.end = self.table, float(events.time.max())
         self.train = None if train is None else life_table(train)
+        exit = events.ranked.exit
+        self.last = int(exit.max())
+        self.exit = exit + ((exit == self.last) & ~events.observed)
+        remaining = table.censored[self.last] if self.end > 0 else 0.0
         if train is None or self.train is None:
             free = table.event_free()
             at_event = divide(free[:-1], table.at_risk)
@@ -27,6 +34,7 @@ class CensoringWeights:
             staying = np.append(
                 0.0 if events.entry is not None else table.at_risk[0], table.staying
             )
+            staying[self.last + 1 :] = remaining
             self._shares = divide(free, staying)
             self._usable = (staying > 0) | (free < 1e-14)
         else:
@@ -39,18 +47,25 @@ class CensoringWeights:
             self._shares = divide(1.0 / events.weight.sum(), self.train.uncensored())
             self._usable = self._shares > 0
             at_event = self._shares[np.searchsorted(self.train.times, table.times * (1 - TIE))]
-        self.of_event = events.weight * events.observed * at_event[events.ranked.exit]
+        self.of_event = events.weight * events.observed * at_event[exit]
+        self._at_end = at_event[self.last] if remaining else 0.0
 
     def _steps(self, times: Array) -> Array:
         return steps_by((self.train or self.table).times, times)
 
     def share(self, times: Array) -> Array:
         """What each unit of weight that is still event-free counts for."""
-        return self._shares[self._steps(times)]
+        shares = self._shares[self._steps(times)]
+        return np.where(self._ends(times), self._at_end, shares) if self.train else shares
+
+    def _ends(self, times: Array) -> Array:
+        return (steps_by(self.table.times, times) > self.last) & (self._at_end > 0)
 
     def usable(self, times: Array) -> Array:
         """Whether the weights exist at each time."""
-        return self._usable[self._steps(times)] & ~later(times, np.asarray(self.end))
+        return (self._usable[self._steps(times)] | self._ends(times)) & ~later(
+            times, np.asarray(self.end)
+        )
 
     def last_usable(self) -> float:
         """The last time in the data at which they do, and 0 if there is none."""
@@ -66,7 +81,7 @@ class CensoringWeights:
         if not len(entered):
             last = f"The last usable time is {float(usable[-1])!r}." if len(usable) else ""
             raise ValueError(
-                f"{name} has {bad.sum()} value(s) at or past the end of follow-up; the first is "
+                f"{name} has {bad.sum()} value(s) past the end of follow-up; the first is "
                 f"{first:g}. {last or 'Score rows with a longer follow-up.'}"
             )
         raise ValueError(
@@ -79,8 +94,8 @@ class CensoringWeights:
 
         Each has the shape (rows, times), and is 0 for the rows that are not in that state.
         """
-        _, exit, enter, _ = self.events.ranked
-        steps = steps_by(self.table.times, times)
+        exit, enter = self.exit, self.events.ranked.enter
+        steps = np.minimum(steps_by(self.table.times, times), self.last + 1)
         done = exit[rows, None] < steps
         watched = ~done if enter is None else ~done & (enter[rows, None] <= steps)
         share = self.share(times)

@@ -65,7 +65,8 @@ def pseudo_observations(y: Any, times: Any, *, causes: Any = None) -> Array:
     Returns
     -------
     array of shape (n, K + 1, T)
-        Slice 0 is for being event-free.
+        Slice 0 is for being event-free. With `subject` there is one row for each subject, in the
+        order of their first rows in `y`.
 
     Examples
     --------
@@ -77,4 +78,4 @@ def pseudo_observations(y: Any, times: Any, *, causes: Any = None) -> Array:
     events = fix_causes(require_events(read_events(y)), causes)
     if events.delayed:
         raise ValueError("Pseudo-observations are biased under delayed entry. Use FineGray.")
-    return jackknife(events, as_times(times))
+    return jackknife(events if events.subject is None else events.joined(), as_times(times))

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from skcr._arrays import divide, group_members
-from skcr._common import Array, check_number
+from skcr._common import Array, check_number, refuse_rows
+from skcr.data._subjects import unchanged
 from skcr.nonparametric._product_integral import before
 from skcr.targets._labels import as_groups, find
 from skcr.targets._read import read_events, require_events
@@ -157,6 +158,9 @@ def gray_test(y: Any, groups: Any, *, cause: Any, strata: Any = None, rho: float
     if events.delayed:
         raise ValueError("gray_test cannot take delayed entry. Use FineGray with wald_test.")
     find(cause, events.labels, "cause")
+    if events.subject is not None:
+        group, remedy = as_groups(groups, "groups", events), "Use logrank_test, or the first group."
+        refuse_rows(~unchanged(events, group), "groups", "changes within a subject", remedy)
     return _compare(y, groups, cause, strata, partial(_gray, rho=power))
 
 

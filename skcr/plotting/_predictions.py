@@ -155,7 +155,9 @@ class IncidenceDisplay(CurveDisplay):
         for line, (name, shade, events) in enumerate(self._at_risk, 1):
             write(name, 0, line, "axes fraction", -16, ha="right", color=colour(shade))
             for tick in ticks:
-                entered = True if events.entry is None else events.entry <= tick
+                entered = (
+                    True if events.entry is None else (events.entry < tick) | (events.entry == 0)
+                )
                 count = (entered & ~later(np.asarray(tick), events.time)).sum()
                 write(f"{count:,}", tick, line, "data", ha="center", color=colour(shade))
         return self

@@ -2,6 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import field
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -14,21 +17,35 @@ from skcr.results._estimates import normal_quantile
 Predictor = Callable[[Rows], Array]
 
 
+# An event-free probability below this has no interval of its own: it has rounded or been cut to 0.
+_EXHAUSTED = 1e-9
+# A hazard is unknown if a move along an unknown direction changes its logarithm by more than this,
+# and by more than this share of its standard error.
+_DRIFT, _DRIFT_SHARE = 1e-3, 0.05
+
+
 @record("centred")
 class Centred:
     """The parameters that curves are computed from, for centred columns of unit variance.
 
-    Those that are not `free`, and those on a bound, have 0 in the two matrices.
+    Those that are not `free`, and those on a bound, have 0 in the two matrices. The columns of
+    `unknown` are the directions that the data do not determine.
     """
 
     value: Array
     free: Array
     covariance: Array
     inverse_information: Array
+    unknown: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
 class Curves(ABC):
     """A fit's curves. Its methods take sorted, distinct times, and prepare a `Predictor`."""
+
+    # Whether each cause's curve is free of the other causes' hazards.
+    separate: Any = False
+    # Whether the hazards, which it then gives as `cumulative_hazard`, can leave no one event-free.
+    exhaustible = False
 
     @abstractmethod
     def incidence(self, times: Array, n_rows: int) -> Predictor:
@@ -37,6 +54,12 @@ class Curves(ABC):
     def variance(self, times: Array) -> Predictor:
         """Predicts the variances of `probabilities`, for an estimator that declares intervals."""
         raise TypeError(f"{type(self).__name__} has no variance.")
+
+    def log_hazard_variance(self, times: Array, covariance: Array | None = None) -> Predictor:
+        """Predicts the variance of each log cumulative hazard, shape (rows, K, T); or what it would
+        be if only the centred parameters were uncertain, with `covariance`.
+        """
+        raise TypeError(f"{type(self).__name__} has no hazards.")
 
     def step_times(self) -> Array | None:
         """The times at which the curves jump; None if they are smooth."""
@@ -59,6 +82,12 @@ class Curves(ABC):
         return predict
 
 
+def conditional(later: Array, at_start: Array) -> Array:
+    """Slices given that there was no event by a start: (F_k(t) − F_k(a)) / S(a)."""
+    risks = np.clip((later[:, 1:] - at_start[:, 1:]) / at_start[:, :1], 0.0, 1.0)
+    return np.hstack([np.maximum(1.0 - risks.sum(axis=1, keepdims=True), 0.0), risks])
+
+
 def slice_variances(
     gradient: Callable[[int, int], Array], n_causes: int, covariances: list[Array]
 ) -> Array:
@@ -74,11 +103,59 @@ def slice_variances(
 
 
 def probability_interval(estimate: Array, variance: Array, level: float) -> Array:
-    """Limits from a normal interval on log(−log p), stacked along a new second axis."""
+    """Limits from a normal interval on log(−log p), stacked along a new second axis.
+
+    An estimate that was cut to 0 or 1 gets a normal interval on p itself.
+    """
     spread = normal_quantile(level) * np.sqrt(np.maximum(variance, 0.0))
     inside = (estimate > 0) & (estimate < 1)
-    safe = np.where(inside, estimate, 0.5)
+    safe, cut = np.where(inside, estimate, 0.5), np.where(inside, 0.0, np.nan_to_num(spread))
     width = np.where(inside, spread / (safe * -np.log(safe)), 0.0)
     width = np.minimum(np.nan_to_num(width, nan=700.0), 700.0)
-    lower, upper = estimate ** np.exp(width), estimate ** np.exp(-width)
-    return np.stack([np.minimum(lower, estimate), np.maximum(upper, estimate)], axis=1)
+    lower = np.clip(estimate ** np.exp(width) - cut, 0.0, estimate)
+    return np.stack([lower, np.clip(estimate ** np.exp(-width) + cut, estimate, 1.0)], axis=1)
+
+
+def confidence_limits(curves: Any, times: Array, n_rows: int, level: float) -> Predictor:
+    """Predicts limits for the probabilities, of shape (rows, 2, slices, T); NaN where unknown."""
+    predict, variance = curves.probabilities(times, n_rows), curves.variance(times)
+    centred = getattr(curves, "centred", None)
+    spread = cache(lambda: curves.log_hazard_variance(times))
+    unknown = None if centred is None or not centred.unknown.size else centred.unknown
+    drift = None if unknown is None else curves.log_hazard_variance(times, unknown @ unknown.T)
+    exhaustible = curves.exhaustible and centred is not None and centred.value.size
+
+    def limits(rows: Rows) -> Array:
+        estimate = predict(rows)
+        out = probability_interval(estimate, variance(rows), level)
+        if exhaustible and len(own := np.flatnonzero((estimate[:, 0] < _EXHAUSTED).any(axis=1))):
+            some = rows.take(own)
+            shrink = np.exp(-normal_quantile(level) * np.sqrt(np.abs(spread()(some))))
+            lowest = np.nan_to_num(curves.cumulative_hazard(times)(some) * shrink)
+            out[own] = _widened(out[own], estimate[own], lowest, curves.separate)
+        if drift is not None:
+            lost = ~(drift(rows) <= np.maximum(_DRIFT**2, _DRIFT_SHARE**2 * spread()(rows)))
+            some_lost = lost.any(axis=1, keepdims=True)
+            lost = lost if curves.separate else np.broadcast_to(some_lost, lost.shape)
+            lost = lost if lost.shape == estimate.shape else np.hstack([some_lost, lost])
+            out = np.where(lost[:, None], np.nan, out)
+        return out
+
+    return limits
+
+
+def _widened(limits: Array, estimate: Array, lowest: Array, separate: bool) -> Array:
+    """Where no one is left event-free, the delta method sees no slope. Allow for the hazards
+    being as low as `lowest`, their own lower limits.
+    """
+    exhausted, (lower, upper) = estimate[:, :1] < _EXHAUSTED, limits.swapaxes(0, 1)
+    if separate:
+        least = -np.expm1(-lowest)
+        left = 1.0 - least.sum(axis=1, keepdims=True)
+        least = np.where(estimate[:, 1:] > 1.0 - _EXHAUSTED, least, 1.0)
+    else:
+        left = np.exp(-lowest.sum(axis=1, keepdims=True))
+        least = lower[:, 1:] * (1.0 - left * exhausted)
+    np.minimum(lower[:, 1:], least, out=lower[:, 1:])
+    np.maximum(upper[:, :1], left * exhausted, out=upper[:, :1])
+    return limits

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcr._arrays import bin_sums
 from skcr._common import Array
 from skcr._public import record
 from skcr.data._columns import Columns
@@ -13,6 +14,9 @@ from skcr.data._read import Data
 from skcr.diagnostics._codes import Diagnostic
 from skcr.results._curves import Curves
 from skcr.results._estimates import Estimates, estimates_of
+
+# A sketch can tell models apart that have fewer columns than this.
+_SKETCH_ROWS = 64
 
 
 @record("specification")
@@ -29,6 +33,18 @@ class Specification:
     baselines: list[str] = field(default_factory=list)
     # Terms that the settings fix, as (part, term, value).
     fixed: list[tuple[Any, str, float]] = field(default_factory=list)
+    sketch: Array | None = None
+
+
+def column_sketch(data: Data) -> Array:
+    """Weighted means of a constant and of the columns, in groups of rows set by their outcomes.
+
+    A linear relation between columns holds in the sketch too, and one that does not hold there is
+    false. So it shows whether one model's columns are combinations of another's.
+    """
+    group, weight = (data.target.row_hash * _SKETCH_ROWS).astype(np.intp), data.target.weight
+    sums = (bin_sums(group, _SKETCH_ROWS, weight, each) for each in (None, data.rows.design))
+    return np.column_stack(list(sums)) / weight.sum()
 
 
 def row_sums(target: Any) -> Array:
@@ -70,7 +86,8 @@ class Fit:
         return replace(self, statistics=self.statistics | statistics)
 
     def with_criteria(self, n_parameters: float, log_size: float) -> "Fit":
-        deviance = -2.0 * self.statistics["log_likelihood"]
+        """With AIC and BIC, which are unknown unless the fit reached its maximum."""
+        deviance = -2.0 * self.statistics["log_likelihood"] if self.converged else np.nan
         aic, bic = (float(deviance + cost * n_parameters) for cost in (2.0, log_size))
         return self.with_statistics(aic=aic, bic=bic)
 

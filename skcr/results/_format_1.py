@@ -4,9 +4,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space
 
 from skcr.data._columns import Columns
-from skcr.diagnostics._codes import CODES, ESTIMATED
+from skcr.diagnostics._codes import CODES, ESTIMATED, FIXED
 from skcr.results._fit import strata_sum
 from skcr.results._learner_curves import is_lifelines
 from skcr.results._storage import MIGRATIONS
@@ -58,9 +59,16 @@ def _findings(old: dict[str, Any]) -> tuple[dict[str, Any], tuple[Any, ...]]:
             else:
                 own.append(_record("diagnostic", code=code, part=part, term=term))
             status[row] = status[row] if CODES[code].status == ESTIMATED else CODES[code].status
-    keep = "parts terms value covariance naive column null scales lower upper"
-    held = np.logical_not(old["estimated"])
-    return _record("estimates", old, keep, status=status, held=held), (*own, *general.values())
+    keep, held = (
+        "parts terms value naive column null scales lower upper",
+        ~old["estimated"].astype(bool),
+    )
+    status[held] = FIXED
+    covariance = np.where(
+        np.outer(status == ESTIMATED, status == ESTIMATED), old["covariance"], np.nan
+    )
+    estimates = _record("estimates", old, keep, status=status, held=held, covariance=covariance)
+    return estimates, (*own, *general.values())
 
 
 def _curves(classes: set[str], old: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -68,6 +76,12 @@ def _curves(classes: set[str], old: dict[str, Any]) -> tuple[dict[str, Any], dic
     none = {"x": np.empty(0), "free": np.empty(0, dtype=bool), "covariance": np.empty((0, 0))}
     fit = old.get("_fitted", none | {"inverse_information": np.empty((0, 0))})
     centred = _record("centred", fit, "free covariance inverse_information", value=fit["x"])
+    if any(
+        note.startswith("flat direction") for notes in old["_estimates"]["notes"] for note in notes
+    ):
+        # Format 1 did not keep the flat directions, which are those that its inverse leaves out.
+        moving = np.eye(len(fit["x"]))[:, fit["free"] & (old.get("_room", 1.0) > 0)]
+        centred["unknown"] = moving @ null_space(moving.T @ fit["inverse_information"] @ moving)
     if "_layout" in old:
         layout = old["_layout"] | {"earliest": old["_earliest"]}
         curves = partial(_record, layout=layout, centred=centred)
@@ -130,6 +144,8 @@ def from_format_1(classes: set[str], old: dict[str, Any]) -> dict[str, Any]:
     estimates, diagnostics = _findings(old["_estimates"])
     curves, settings = _curves(classes, old)
     statistics = {name.strip("_"): old[name] for name in _STATISTICS if name in old}
+    if not old["converged_"]:
+        statistics |= {name: np.nan for name in ("aic", "bic") if name in statistics}
     specification = None
     if "_fitted" in old:
         statistics["n_parameters"] = old["_fitted"]["n_parameters"]

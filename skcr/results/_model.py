@@ -14,7 +14,7 @@ from skcr.data._read import read_target
 from skcr.data._supports import Supports
 from skcr.data._tables import as_table, input_names
 from skcr.distributions._jet import total
-from skcr.results._curves import Predictor, probability_interval
+from skcr.results._curves import Predictor, confidence_limits
 from skcr.results._estimates import normal_quantile
 from skcr.results._fit import Fit
 from skcr.targets._labels import find, positions
@@ -116,15 +116,13 @@ class Fitted:
         (distinct, back), rows = np.unique(self.times(times), return_inverse=True), self.rows(X)
         shape = (2, self.n_slices, len(back))
         check_result_size(len(rows), *shape)
+        if not self.fit.converged:
+            return np.full((len(rows), *shape[1:]), np.nan), np.full(
+                (len(rows), *shape[1:]), np.nan
+            )
         with np.errstate(all="ignore"):
-            variance = self.fit.curves.variance(distinct)
-        predict = self._predictor(distinct, len(rows))
-
-        def limits(block: slice) -> Array:
-            some = rows.take(block)
-            return probability_interval(predict(some), variance(some), level)[..., back]
-
-        both = in_blocks(len(rows), shape, limits)
+            limits = confidence_limits(self.fit.curves, distinct, len(rows), level)
+        both = in_blocks(len(rows), shape, lambda block: limits(rows.take(block))[..., back])
         return both[:, 0], both[:, 1]
 
     def risks_of(self, rows: Rows, times: Array, causes: Any) -> Iterator[tuple[slice, Array]]:

@@ -26,6 +26,7 @@ class ParametricCurves(Curves):
     model: Any
     layout: Layout
     centred: Centred
+    exhaustible = True
 
     def margins(self, rows: Rows) -> Margins:
         """The fitted margins of some subjects."""
@@ -36,6 +37,9 @@ class ParametricCurves(Curves):
     @property
     def associations(self) -> Array:
         return self.centred.value[self.layout.association_slots]
+
+    def cumulative_hazard(self, times: Array) -> Predictor:
+        return lambda rows: self._hazards(times, self.margins(rows))
 
     def named_slots(self) -> dict[tuple[int, Any], int]:
         return self.layout.named_slots()
@@ -50,7 +54,24 @@ class ParametricCurves(Curves):
 
         return partial(self.delta_variance, slices)
 
-    def delta_variance(self, curves: Callable[[Margins], Array], rows: Rows) -> Array:
+    @property
+    def separate(self) -> bool:
+        return self.model.separate
+
+    def _hazards(self, times: Array, margins: Margins) -> Array:
+        by_part = margins.at_times().cumulative(log_time(times))
+        by_cause = [by_part[part] for part in self.model.cause_parts(self.layout)]
+        return np.stack(np.broadcast_arrays(*by_cause), axis=1) * (times > 0)
+
+    def log_hazard_variance(self, times: Array, covariance: Array | None = None) -> Predictor:
+        def logs(margins: Margins) -> Array:
+            return np.log(np.maximum(self._hazards(times, margins), 1e-300))
+
+        return partial(self.delta_variance, logs, covariance=covariance)
+
+    def delta_variance(
+        self, curves: Callable[[Margins], Array], rows: Rows, covariance: Any = None
+    ) -> Array:
         """The variance of `curves`, of shape (rows, slices, T).
 
         A subject's curves depend on only a few numbers: its linear predictors and the shapes.
@@ -58,7 +79,7 @@ class ParametricCurves(Curves):
         """
         layout, margins, x = self.layout, self.margins(rows), self.centred.value
         design = np.column_stack([np.ones(len(rows)), rows.design])
-        covariance = self.centred.covariance
+        covariance = self.centred.covariance if covariance is None else covariance
         uncertain, slopes, gradients = np.diag(covariance) > 0, [], []
         for k, slots in enumerate(layout.linear_slots):
             if uncertain[slots].any():
@@ -87,6 +108,8 @@ class ParametricCurves(Curves):
 @record("marginal_curves")
 class MarginalCurves(ParametricCurves):
     """Margins whose outcomes do not compete. Its probabilities are each one's survival."""
+
+    exhaustible = False
 
     @staticmethod
     def _survival(times: Array, margins: Margins) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skcr._arrays import group_members
+from skcr._arrays import divide, group_members
 from skcr._common import Array
 from skcr._public import record
 from skcr.data._columns import Rows
@@ -76,6 +76,7 @@ class StepCurves(Curves):
     steps: Steps
     cohort: Cohort
     centred: Centred
+    exhaustible = True
 
     def step_times(self) -> Array:
         return self.steps.times
@@ -104,38 +105,46 @@ class StepCurves(Curves):
         scores = self.model.row_scores(self.cohort, fits)
         return fits, units, units @ scores @ self.centred.inverse_information
 
+    def log_hazard_variance(self, times: Array, covariance: Array | None = None) -> Predictor:
+        variance = self._delta_method(
+            times, lambda risk, baseline: divide(risk**0, baseline), covariance
+        )
+        return lambda rows: variance(rows)[:, 1:]
 
-@record("subdistribution_curves")
-class SubdistributionCurves(StepCurves):
-    """F_k(t | x) = 1 − exp(−H_k0(t) · exp(xβ_k))."""
+    def _delta_method(self, times: Array, slope: Any, covariance: Array | None = None) -> Predictor:
+        """The variances of a function of each cumulative hazard, and first of their sum.
 
-    def incidence(self, times: Array, n_rows: int) -> Predictor:
-        hazard = self.cumulative_hazard(times)
-        return lambda rows: -np.expm1(-hazard(rows))
-
-    def variance(self, times: Array) -> Predictor:
-        """By the delta method, from the joint covariance of the baselines and the coefficients."""
-        cohort = self.cohort
-        slots = self.model.slots
-        fits, units, coefficients = self.influences()
-        covariance, n_causes = coefficients.T @ coefficients, len(slots)
-        censoring = [through_censoring(cohort, fit) for fit in fits]
+        `slope(risk, baseline)` is the function's derivative by the baseline. With `covariance`, the
+        baselines are uncertain only through the coefficients.
+        """
+        cohort, slots, (fits, units, coefficients) = (
+            self.cohort,
+            self.model.slots,
+            self.influences(),
+        )
+        given, n_causes = covariance is not None, len(slots)
+        covariance = coefficients.T @ coefficients if covariance is None else covariance
+        censoring = [through_censoring(fit) for fit in fits]
 
         def moments(stratum: int, time: float) -> tuple[Array, Array]:
             """The covariance of (baselines, coefficients), and the slopes of one by the other."""
-            influence, slopes = np.zeros((len(cohort.rows), n_causes)), np.zeros(slots.shape)
+            influence, slopes = (
+                np.zeros((n_causes, len(cohort.rows))),
+                np.zeros((n_causes, slots.size)),
+            )
             for fit, through in zip(fits, censoring, strict=True):
-                (cause,) = fit.causes
-                own = fit.sets.span_of(stratum)
-                by_time = np.zeros(fit.sets.size)
+                own, by_time = fit.sets.span_of(stratum), np.zeros(fit.sets.size)
                 own_times = cohort.target.ranked.times[fit.sets.keys[own] % fit.sets.span]
                 by_time[own][: steps_by(own_times, np.array(time))] = 1.0
-                influence[:, cause] = fit.jump_influence(by_time)
-                slopes[cause] = -by_time @ fit.jump_slopes
-                if through is not None:
-                    later = through.after(by_time * fit.jump_variance)
-                    influence[:, cause] -= through.of_rows(through.before(fit.weighted[0]) * later)
-            baselines = units @ influence
+                influence[fit.causes] = 0.0 if given else fit.jump_influence(by_time)
+                slopes[np.ix_(fit.causes, fit.slots)] = -by_time @ fit.jump_slopes
+                if through is not None and not given:
+                    carried = (
+                        through.before(fit.weighted[0]),
+                        through.after(by_time * fit.jump_variance),
+                    )
+                    influence[fit.causes] -= through.of_rows(through.touched(*carried))
+            baselines = units @ influence.T
             cross = baselines.T @ coefficients
             return np.block([[baselines.T @ baselines, cross], [cross.T, covariance]]), slopes
 
@@ -144,14 +153,12 @@ class SubdistributionCurves(StepCurves):
             by_time = [moments(stratum, time) for time in times]
 
             def predict(design: Array) -> Array:
-                risk = self.relative_risk(design).T
-                factor = risk[:, :, None] * np.exp(-risk[:, :, None] * baseline)
+                factor = slope(self.relative_risk(design).T[:, :, None], baseline)
 
                 def gradient(column: int, k: int) -> Array:
-                    joint, slopes = by_time[column]
-                    out = np.zeros((len(design), len(joint)))
-                    out[:, k] = 1.0
-                    out[:, n_causes + slots[k]] = baseline[k, column] * design + slopes[k]
+                    own = np.append(np.arange(n_causes) == k, by_time[column][1][k])
+                    out = np.tile(own, (len(design), 1))
+                    out[:, n_causes + slots[k]] += baseline[k, column] * self.model.design(design)
                     return out * factor[:, k, column, None]
 
                 return slice_variances(gradient, n_causes, [joint for joint, _ in by_time])
@@ -159,3 +166,17 @@ class SubdistributionCurves(StepCurves):
             return predict
 
         return by_stratum(build)
+
+
+@record("subdistribution_curves")
+class SubdistributionCurves(StepCurves):
+    """F_k(t | x) = 1 − exp(−H_k0(t) · exp(xβ_k))."""
+
+    separate = True
+
+    def incidence(self, times: Array, n_rows: int) -> Predictor:
+        hazard = self.cumulative_hazard(times)
+        return lambda rows: -np.expm1(-hazard(rows))
+
+    def variance(self, times: Array) -> Predictor:
+        return self._delta_method(times, lambda risk, baseline: risk * np.exp(-risk * baseline))

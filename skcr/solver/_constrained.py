@@ -229,6 +229,8 @@ def settle_boundary(
         if not renewal and not slack.min() < best.threshold:
             break
         near |= slack < _NEAR
+        if not near.any():
+            break
         part = loss.take(np.flatnonzero(near))
         whole, own = (each.evaluate(x, space.free, _NEAR) for each in (loss, part))
         others = _OtherRows(x, whole.plus(own.scaled(-1.0)), loss.weight[~near].sum())

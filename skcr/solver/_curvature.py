@@ -10,6 +10,10 @@ from skcr.solver._newton import Solution, Space
 
 # Information per unit of weight, on the solver's scale, below which a direction is flat.
 _FLAT = 1e-9
+# So is one whose information is lost in the rounding of the largest.
+_ROUNDING = 1e-15
+# Constraints that are this nearly parallel are one. A derivative above the last overflows.
+_PARALLEL, _LARGEST = 1e-9, 1e200
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Curvature:
 
 def _known(derivatives: Array) -> Array:
     """What has overflowed, or would in a product, is not known and counts as flat."""
-    return np.where(np.abs(derivatives) < 1e200, derivatives, 0.0)
+    return np.where(np.abs(derivatives) < _LARGEST, derivatives, 0.0)
 
 
 def curvature(
@@ -40,10 +44,10 @@ def curvature(
     basis[moving, np.arange(len(moving))] = np.maximum(1.0, np.abs(x[moving]))
     if constraints is not None and len(constraints) and len(moving):
         gradients = np.linalg.qr(_known(constraints) @ basis, mode="r")
-        basis = basis @ null_space(gradients, rcond=1e-9)
+        basis = basis @ null_space(gradients, rcond=_PARALLEL)
     hessian = _known(solution.at.hessian) + np.diag(space.l2)
     values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
-    flat = values <= max(_FLAT, 1e-15 * values.max(initial=0.0))
+    flat = values <= max(_FLAT, _ROUNDING * values.max(initial=0.0))
     flat[:1] |= solution.on_ridge
     directions = basis @ vectors
     inverse = (directions[:, ~flat] / values[~flat]) @ directions[:, ~flat].T

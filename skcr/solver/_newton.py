@@ -32,6 +32,12 @@ _NO_FALL, _PATIENCE = 1e-8, 12
 _RIDGE_STEP = 1e-3
 # Derivatives above this would overflow when they are scaled.
 _LARGEST = 1e250
+# Damping starts at the rounding of the largest curvature, and doubles through the range of floats.
+_LEAST_DAMPING, _DOUBLINGS = 1e-15, 1000
+# Each bound is taken up and released a few times at most, and only for a slope above rounding.
+_SPARE_ROUNDS, _ROUNDS_PER_BOUND, _RELEASE = 10, 4, 1e-14
+# A step to a bound is lengthened by this factor, so that it lands there whatever the rounding.
+_OVERSHOOT = 1 + 1e-12
 
 
 class Evaluation(NamedTuple):
@@ -109,7 +115,7 @@ def _convex_model(hessian: Array, slope: Array, radius: float) -> tuple[Array, A
     along = vectors.T @ slope
     values = np.abs(values)
     # Damping shortens the flat directions most, and leaves the well-determined ones alone.
-    damping = max(1e-15 * values.max(), 1e-300) * 2.0 ** np.arange(0, 1000, 1.0)[:, None]
+    damping = max(_LEAST_DAMPING * values.max(), 1e-300) * 2.0 ** np.arange(_DOUBLINGS)[:, None]
     least = np.linalg.norm(along) / radius
     damping = damping[: np.searchsorted(damping[:, 0], least) + 1]
     short = np.linalg.norm(along / (values + damping), axis=1) <= radius
@@ -127,7 +133,7 @@ def _inside_box(hessian: Array, slope: Array, step: Array, low: Array, high: Arr
 
     point, target = np.zeros(len(step)), step
     held = np.zeros(len(step), dtype=bool)
-    for _ in range(10 + 4 * len(step)):
+    for _ in range(_SPARE_ROUNDS + _ROUNDS_PER_BOUND * len(step)):
         clipped = np.clip(target, low, high)
         outside = clipped != target
         if outside.any():
@@ -141,7 +147,7 @@ def _inside_box(hessian: Array, slope: Array, step: Array, low: Array, high: Arr
             point = target
             pull = slope + hessian @ point
             inward = np.where(point <= low, -pull, pull) * held
-            if inward.max() <= 1e-14:
+            if inward.max() <= _RELEASE:
                 break
             held[inward.argmax()] = False
         target = point.copy()
@@ -184,9 +190,7 @@ def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> _Step:
     room = (low - x)[moving] / scale, (high - x)[moving] / scale
     step = _inside_box(hessian, slope, step, *room)
     move[moving] = step * scale
-    # Land on a bound exactly, whatever the rounding.
-    move[moving[step <= room[0]]] *= 1 + 1e-12
-    move[moving[step >= room[1]]] *= 1 + 1e-12
+    move[moving[(step <= room[0]) | (step >= room[1])]] *= _OVERSHOOT
     steepest = np.abs(slope / scale)[(room[0] < step) & (step < room[1])].max(initial=0.0)
     return _Step(move, low, high, -float(slope @ step), float(np.abs(step).max()), float(steepest))
 

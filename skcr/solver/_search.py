@@ -256,6 +256,7 @@ class Search:
         x, space = self._hold(frozenset([held]), self.moves.get(held, np.copy)(x))
         rival = first_stage(self.sample, x, space, _CRUDE_TOL, _PROBING_STEPS)
         lowest = _lowest_hoped(rival.at, rival.x, space)
+        # The optimism of `lowest` is itself a margin, so on the sample half the gap will do.
         if not rival.failure and (lowest - rough.value) * self._size > _DECISIVE / 2:
             return True
         at = AugmentedLagrangian(self.loss, space.free)(rival.x, True)

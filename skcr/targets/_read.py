@@ -213,10 +213,10 @@ def to_sksurv(y: Any, *, cause: Any = None) -> Array:
     array([False,  True, False])
     """
     events = read_events(y)
-    if events.entry is not None and events.entry.any():
+    if events.has_entries:
         raise ValueError(
-            "y has delayed entry or spells, which a scikit-survival target cannot hold. Use a model that "
-            "takes entry, such as CauseSpecificCox."
+            "y has delayed entry or spells, which a scikit-survival target cannot hold. Use a "
+            "model that takes entry, such as CauseSpecificCox."
         )
     out = np.empty(len(events), [("event", "?"), ("time", "f8")])
     out["time"] = events.time

@@ -105,6 +105,19 @@ class Events(Target):
         """Whether anyone enters after time 0, or comes back after a gap."""
         return self.entry is not None and bool(self.entry[~self.continues].any())
 
+    @property
+    def has_entries(self) -> bool:
+        """Whether any row begins after time 0, be it only a further spell."""
+        return self.entry is not None and bool(self.entry.any())
+
+    @property
+    def censored(self) -> Array:
+        """The rows at whose end a subject leaves without an event."""
+        censored = ~self.observed
+        if self.subject is not None:
+            censored[self.spells.previous[self.continues]] = False
+        return censored
+
     @cached_property
     def spells(self) -> Spells:
         """Without `subject`, each row is a subject."""
@@ -135,7 +148,7 @@ class Events(Target):
         return float(self.weight[... if self.subject is None else self.spells.first].sum())
 
     def spanning(self, first: Array, last: Array) -> "Events":
-        """Rows that begin as the rows `first` do, with their weights, and end as the rows `last`."""
+        """Rows that begin as the rows `first`, with their weights, and end as the rows `last`."""
         entry = None if self.entry is None or not self.entry[first].any() else self.entry[first]
         return replace(self.take(last), entry=entry, weight=self.weight[first])
 

@@ -79,13 +79,13 @@ def test_every_kind_of_weight_matches_expanded_data(data, ties, weights):
     def chance(i, t):
         if weights == "cox":
             return np.exp(-before[i, np.searchsorted(grid, t)])
+        # Entries at one time cancel as many censorings there.
+        leave = {u: (censored & (time == u)).sum() - (entry == u).sum() for u in {*time, *entry}}
         stay = [
-            1 - (censored & (time == u)).sum() / ((entry < u) & (u <= time)).sum()
-            for u in np.unique(time[censored & (time < t)])
+            1 - n / ((entry < u) & (u <= time)).sum() for u, n in leave.items() if u < t and n > 0
         ]
         came = [
-            1 - (entry == u).sum() / ((entry <= u) & (u < time)).sum()
-            for u in np.unique(entry[entry >= t])
+            1 + n / ((entry <= u) & (u < time)).sum() for u, n in leave.items() if u >= t and n < 0
         ]
         return np.prod(stay) * np.prod(came)
 

@@ -3,6 +3,7 @@
 import json
 import lzma
 import pickle
+import re
 import tarfile
 from functools import cache
 
@@ -16,6 +17,19 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 # Enough to tell one fit from another, for a model whose twin is asked everything.
 BRIEF = {"params_", "predict", "incidence", "log_likelihood_"}
+# What notes say now, and did not say then.
+NEW_NOTES = re.compile(
+    r"(the mean fitted curve|the causes' risks add up|simultaneous events drive)[^;]*(; )?"
+    r"|tested in .* together; for one part, give \(part, term\)"
+)
+# Answers that were wrong then. test_subjects.py and test_certainty.py have the right ones.
+CORRECTED = {
+    # The test's function of time ignored sampling weights, so a weight was not a cluster of copies.
+    "cox_robust": "proportionality_test/(statistic|pvalue)",
+    "fine_gray_robust": "proportionality_test/(statistic|pvalue)",
+    # Terms that run off together with the link were taken as estimated.
+    "suspect_link_runs_off": "notes/values",
+}
 
 
 @cache
@@ -51,7 +65,7 @@ def agrees(found, expected, tolerance):
     if found.shape != expected.shape or (found.dtype.kind == "U") != (expected.dtype.kind == "U"):
         return False
     if found.dtype.kind == "U":
-        return np.array_equal(found, expected)
+        return [NEW_NOTES.sub("", each).rstrip("; ") for each in found.flat] == [*expected.flat]
     compared = np.not_equal(expected, None)
     found, expected = found[compared], expected[compared].astype(float)
     # An entry near zero is judged by the size of the others, up to 1.
@@ -66,6 +80,7 @@ def check(name, how, found, only=None):
         key: expected
         for key, expected in recorded()[name].items()
         if (only is None or key.split("/")[0] in only)
+        and not re.fullmatch(CORRECTED.get(name, ""), key)
         and not (key in found and agrees(found[key], expected, tolerance))
     }
     lines = [f"{name} ({how}) differs from release 1 in {', '.join(wrong)}"]

@@ -1,6 +1,7 @@
 """Store one of each estimator, fitter and target in today's format, with what they give.
 
-Run `python -m tests.stored.write` while a format is unreleased. A released one is never rewritten.
+`python -m tests.stored.write` writes an unreleased format anew. To a released one it only adds the
+classes that it lacks.
 """
 
 import json
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import skcr
-from tests.helpers import ESTIMATORS, TIMES, WRAPPERS, curves, make, problem
+from tests.helpers import ESTIMATORS, TIMES, WITH_INTERVALS, curves, make, problem
 
 FOLDER, LAST_RELEASED = Path(__file__).parent, 1
 SUBJECTS = pd.DataFrame({"b": [-1.0, 0.5], "a": [0.3, 1.0]})
@@ -26,7 +27,7 @@ def answers(model):
     """Numbers that need all of a model's stored state."""
     if type(model).__module__ == "skcr":
         found = [curves(model, SUBJECTS), model.predict(SUBJECTS), model.summary()["se"]]
-        found += [] if type(model) in WRAPPERS else model.predict_interval(SUBJECTS, TIMES)
+        found += model.predict_interval(SUBJECTS, TIMES) if type(model) in WITH_INTERVALS else []
     elif hasattr(model, "survival_function_at_times"):
         found = [
             model.survival_function_at_times(TIMES),
@@ -65,13 +66,16 @@ def fitters():
 if __name__ == "__main__":
     from skcr.results._storage import FORMAT
 
-    folder, expected = FOLDER / f"format_{FORMAT}", {}
-    assert FORMAT > LAST_RELEASED
+    folder = FOLDER / f"format_{FORMAT}"
     folder.mkdir(exist_ok=True)
+    listing = folder / "answers.json"
+    expected = json.loads(listing.read_text()) if FORMAT <= LAST_RELEASED else {}
     for model in [*(make(cls).fit(*problem(cls, 80)) for cls in ESTIMATORS), *fitters()]:
-        (folder / f"{type(model).__name__}.pickle").write_bytes(pickle.dumps(model, protocol=4))
-        expected[type(model).__name__] = answers(model)
+        if (name := type(model).__name__) not in expected:
+            expected[name] = answers(model)
+            (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
     for name, cls in TARGETS.items():
-        np.save(folder / f"{name}.npy", problem(cls, 80)[1], allow_pickle=False)
-        expected[name] = curves(make(cls).fit(None, problem(cls, 80)[1]), None).tolist()
-    (folder / "answers.json").write_text(json.dumps(expected))
+        if name not in expected:
+            expected[name] = curves(make(cls).fit(None, problem(cls, 80)[1]), None).tolist()
+            np.save(folder / f"{name}.npy", problem(cls, 80)[1], allow_pickle=False)
+    listing.write_text(json.dumps(expected))

@@ -29,6 +29,7 @@ from tests.helpers import (
 FIRST_EVENTS = [cls for cls in RISK_MODELS if cls is not skcr.ShenThallMultistate]
 # The learner in these tests is one that cannot take delayed entry.
 WITH_ENTRY = [cls for cls in FIRST_EVENTS if supports_of(cls).entry and cls not in WRAPPERS]
+WITH_COVARIATES = [cls for cls in ESTIMATORS if supports_of(cls).covariates]
 
 
 @each(ESTIMATORS)
@@ -107,7 +108,7 @@ def test_rows_go_by_position_in_any_container_and_nothing_is_changed(cls):
     assert_array_equal(X, frozen)
 
 
-@each(ESTIMATORS)
+@each(WITH_COVARIATES)
 def test_categories_and_booleans_are_coded_against_their_first_level(cls):
     X, y = problem(cls)
     level = np.array(["mid", "low", "high"])[np.digitize(X["a"], [-0.5, 0.5])]
@@ -246,13 +247,20 @@ def test_bad_input_to_fit_is_refused_with_its_cause(cls):
         ((X, y, ones[1:]), "Lengths differ"),
         ((X, y, 0 * ones), "zero in every row"),
         ((X, y, None, [None, *range(239)]), "cluster is missing"),
-        ((X.assign(a=X["a"].where(X.index != 7)), y), r"'a'.*NaN.*row 7.*SimpleImputer"),
-        ((X.assign(a=np.inf), y), "'a'.*infinite"),
-        ((X.assign(a="yes"), y), r"'a'.*text.*astype\(\"category\"\)"),
-        ((X.assign(a=pd.Timestamp("2020-01-01")), y), "'a'.*days since"),
         ((X, ones), "not a survival target"),
         ((X, target(cls, np.arange(1.0, 241), 0 * ones)), "no events"),
     ]
+    if cls in WITH_COVARIATES:
+        cases += [
+            ((X.assign(a=np.inf), y), "'a'.*infinite"),
+            ((X.assign(a=pd.Timestamp("2020-01-01")), y), "'a'.*days since"),
+        ]
+    # The learners in these tests take complete numbers only.
+    if cls in WITH_COVARIATES and supports_of(cls).table != "raw":
+        cases += [
+            ((X.assign(a=X["a"].where(X.index != 7)), y), r"'a'.*NaN.*row 7.*SimpleImputer"),
+            ((X.assign(a="yes"), y), r"'a'.*text.*astype\(\"category\"\)"),
+        ]
     for arguments, message in cases:
         with pytest.raises(ValueError, match=message):
             model.fit(*arguments)
@@ -305,10 +313,12 @@ def test_entry_at_zero_changes_no_estimate(cls):
 @each(ESTIMATORS)
 def test_limits_are_refused_at_once(cls):
     X, y = problem(cls)
-    with pytest.raises(ValueError, match="1001 levels"):
-        make(cls).fit(X.assign(a=pd.Categorical([0] * len(y), range(1001))), y)
-    with pytest.raises(ValueError, match="coefficients, and the limit is 10000"):
-        make(cls).fit(np.broadcast_to(X["a"].to_numpy()[:, None], (len(y), 10_001)), y)
+    if cls in WITH_COVARIATES:
+        with pytest.raises(ValueError, match="1001 levels"):
+            make(cls).fit(X.assign(a=pd.Categorical([0] * len(y), range(1001))), y)
+    if cls in REGRESSIONS:
+        with pytest.raises(ValueError, match="coefficients, and the limit is 10000"):
+            make(cls).fit(np.broadcast_to(X["a"].to_numpy()[:, None], (len(y), 10_001)), y)
     model = make(cls).fit(X.to_numpy(), y)
     with pytest.raises(ValueError, match="batches"):
         curves(model, np.zeros((100_000, 2)), np.arange(6000))

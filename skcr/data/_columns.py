@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -87,16 +87,22 @@ class Columns:
     seen: Array = field(default_factory=lambda: np.empty((1, 0)))
     center: Array = field(default_factory=lambda: np.empty(0))
     scale: Array = field(default_factory=lambda: np.empty(0))
+    # By position, what `pooled_levels` gives: levels that a fold of a polars frame may lack.
+    pools: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, table: Any, strata: Any) -> "Columns":
+    def _levels_of(cls, column: pd.Series, name: str, stratum: bool) -> list[Any] | None:
+        return declared_levels(column, name, stratum=stratum)
+
+    @classmethod
+    def of(cls, table: Any, strata: Any) -> Self:
         names = input_names(table)
         chosen = find_columns(strata, names, "strata")
         levels: list[list[Any] | None] = [None] * len(names)
         if isinstance(table, pd.DataFrame):
             for j, dtype in enumerate(table.dtypes):
                 if dtype.kind not in "biuf" or isinstance(dtype, pd.CategoricalDtype):
-                    levels[j] = declared_levels(table.iloc[:, j], names[j], stratum=j in chosen)
+                    levels[j] = cls._levels_of(table.iloc[:, j], names[j], j in chosen)
         validate_data(seen := BaseEstimator(), table, skip_check_array=True)
         columns = cls(names, hasattr(seen, "feature_names_in_"), levels, chosen)
         expanded = columns.expanded()[0]
@@ -138,10 +144,15 @@ class Columns:
         return np.isin(self.sources(), chosen) | np.isin(labels, dummies)
 
     def _values(self, table: Any, position: int) -> Array:
-        """A column, checked: its numbers, or each row's position among its levels."""
+        """A column, checked: its numbers, or each row's position among its levels.
+
+        A level that is only in the pool has the position -1, and so is coded like the reference.
+        """
         column, name = column_of(table, position), self.names[position]
-        levels = self.levels[position]
-        values = numbers(column, name) if levels is None else level_codes(column, levels, name)
+        levels, pool = self.levels[position], self.pools.get(position)
+        values = (
+            numbers(column, name) if levels is None else level_codes(column, levels, name, pool)
+        )
         check_finite(values[:, None], [name])
         return values
 
@@ -192,6 +203,10 @@ class Columns:
             gram = gram / scale / scale[:, None]
         return replace(self, seen=seen, center=center, scale=scale), Rows(design, stratum), gram
 
+    def training_rows(self, rows: Rows, table: Any, used: Array) -> Rows:
+        """What an estimator gets of the `used` rows of `table`, which were coded as `rows`."""
+        return rows
+
     def read(self, table: Any) -> Rows:
         """New subjects, coded as the training rows were."""
         # All rows are checked at once, so that an error counts them and names the first.
@@ -200,6 +215,9 @@ class Columns:
         else:
             for position in range(len(self.names)):
                 self._values(table, position)
+        return _NewRows(table, self._strata_of(table), self)
+
+    def _strata_of(self, table: Any) -> Array:
         stratum = np.broadcast_to(np.intp(0), len(table))
         if self.strata:
             strata = np.column_stack([self._values(table, position) for position in self.strata])
@@ -208,10 +226,12 @@ class Columns:
             known[both[: len(self.seen)]] = np.arange(len(self.seen))
             stratum = known[both[len(self.seen) :]]
             if (stratum < 0).any():
+                for j in self.strata:  # A level of a pool has no name, and no baseline.
+                    replace(self, pools={})._values(table, j)
                 first = self.stratum_name(strata[int(stratum.argmin())])
                 remedy = f"That one is {first}. Only strata with training rows have a baseline."
                 refuse_rows(stratum < 0, "X", "has an unseen stratum", remedy)
-        return _NewRows(table, stratum, self)
+        return stratum
 
     def stratum_name(self, values: Array) -> str:
         shown = [

@@ -13,6 +13,8 @@ from skcr._arrays import by_column, weighted_gram
 from skcr._common import Array, check_lengths, listing, refuse_rows
 from skcr._public import record
 from skcr.data._columns import Columns, Rows, check_size
+from skcr.data._frames import collected, pooled_levels
+from skcr.data._other_columns import coding_for
 from skcr.data._subjects import (
     first_weights,
     idle_outliers,
@@ -144,7 +146,7 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
     Of `model`, which is not changed, it reads the settings that say how to take the data:
     `strata`, `causes`, `both` and `robust`.
     """
-    table = None if X is None else as_table(X)
+    table = None if X is None else as_table(X := collected(X))
     given = read_target(supports, model, y, sample_weight, getattr(model, "both", None))
     target, kept = _training_target(model, given)
     check_lengths(X=table, y=kept)
@@ -161,9 +163,11 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
         clusters=cluster is not None,
     )
     table = np.empty((len(kept), 0)) if table is None else table
-    columns = Columns.of(table, getattr(model, "strata", None))
+    columns = coding_for(supports).of(table, getattr(model, "strata", None))
+    columns = replace(columns, pools=pooled_levels(X))
     n_parts = 2 * len(target.labels) - 1 if supports.target == "multistate" else len(target.labels)
-    check_size((n_parts if supports.coefficients else 1) * len(columns.in_design()))
+    if supports.coefficients:
+        check_size(n_parts * len(columns.in_design()))
     (design, strata), used, changing = columns.code(table), np.flatnonzero(kept), False
     if target.subject is not None:
         same = unchanged(target, design[used], strata[used])
@@ -181,6 +185,7 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
     design = by_column(design) if supports.covariates else design
     share = subject_shares(target) if supports.coefficients else None
     columns, rows, correlation = columns.learn(design, strata, share)
+    rows = columns.training_rows(rows, table, used)
     robust = bool(getattr(model, "robust", False))
     sampling = _sampling(target, None if groups is None else groups[used], robust)
     sandwich, kept = (

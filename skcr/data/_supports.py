@@ -50,6 +50,10 @@ class Supports:
         spells as they are. Any other gets those that follow without a change as one row.
     covariates : bool
         False if it uses no column but its strata.
+    table : {"numbers", "raw", "learner"}
+        What it takes as `X`. "numbers" are complete, with categories as dummies. "raw" may have
+        missing values and text too, and is coded column for column. "learner" is whatever the
+        model inside it takes.
     choices : dict
         From each setting that has a few values to those values.
     exclusions : tuple of Exclusion
@@ -67,6 +71,7 @@ class Supports:
     sandwich: bool = False
     risk_sets: bool = False
     covariates: bool = True
+    table: str = "numbers"
     choices: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     exclusions: tuple[Exclusion, ...] = ()
 

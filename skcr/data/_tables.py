@@ -11,11 +11,16 @@ from scipy.sparse import issparse
 from sklearn.utils import check_array
 
 from skcr._common import Array, listing, refuse_rows
-from skcr.data._frames import to_pandas
+from skcr.data._frames import fingerprints, to_pandas
 from skcr.targets._labels import as_list, key, positions, shown
 
 MAX_LEVELS = 1000
 _IMPUTE = "Put an imputer such as sklearn.impute.SimpleImputer before the model, or drop the rows."
+# What is meant as a number, although it may have a typographic minus, a comma, a unit or a bound.
+_NUMERAL = r"\s*[<>≤≥~$€£]?\s*[-+−–]?[.,]?\d[\d.,'\s]*([eE][-+−]?\d+)?\s*%?\s*"
+_DECIMAL_COMMA = (
+    "with a decimal comma, read the file with decimal=',' (pandas) or decimal_comma=True (polars)."
+)
 
 
 def as_table(X: Any, *, min_columns: int = 1) -> Array | pd.DataFrame:
@@ -83,8 +88,7 @@ def find_columns(wanted: Any, names: list[str], argument: str) -> list[int]:
 
 def declared_levels(column: pd.Series, name: str, *, stratum: bool) -> list[Any] | None:
     """A category's levels, used or not, with the reference first; None for a number."""
-    if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
-        column = column.astype(object).astype("category")
+    column = to_pandas(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         found = list(column.cat.categories)
     elif stratum and pd.api.types.infer_dtype(column) == "string":
@@ -114,17 +118,46 @@ def _level(value: Any) -> Any:
     return value if isinstance(value, str | int | float) else str(value)
 
 
-def level_codes(column: pd.Series, levels: list[Any], name: str) -> Array:
-    """Each row's position among `levels`, in any letter case."""
+def find_levels(column: pd.Series, levels: list[Any]) -> Array:
+    """Each row's position among `levels`, in any letter case; -1 if it is missing or none."""
     codes, found = pd.factorize(column)
-    refuse_rows(codes < 0, f"Column {name!r} of X", "is missing (NaN)", _IMPUTE)
-    known = positions(map(_level, found), levels)[codes]
+    return np.append(positions(map(_level, found), levels), -1)[codes]
+
+
+def level_codes(
+    column: pd.Series,
+    levels: list[Any],
+    name: str,
+    pool: Array | None = None,
+    *,
+    allow_missing: bool = False,
+) -> Array:
+    """As `find_levels`, but refuse what is missing, and what is neither a level nor in `pool`."""
+    known, title = find_levels(column, levels), f"Column {name!r} of X"
     if (known < 0).any():
+        missing = column.isna().to_numpy()
+        refuse_rows(missing & (not allow_missing), title, "is missing (NaN)", _IMPUTE)
+        unseen = (known < 0) & ~missing
+        if pool is not None:
+            unseen[unseen] = ~np.isin(fingerprints(column[unseen]), pool)
         remedy = f"The levels at fit were {listing(levels)}; declare all in the category's dtype."
-        refuse_rows(
-            known < 0, f"Column {name!r} of X", "has an unseen category", remedy, column.array
-        )
+        refuse_rows(unseen, title, "has an unseen category", remedy, column.array)
     return known
+
+
+def refuse_spoiled_numbers(column: pd.Series, name: str, share: float = 0.5) -> None:
+    """If this `share` of a text column is meant as numbers, name the cells that spoil it."""
+    codes, found = pd.factorize(column.astype(str).where(column.notna()))
+    distinct = pd.Series(found, dtype=object)
+    readable = pd.to_numeric(distinct, errors="coerce").notna().to_numpy()
+    meant = readable | distinct.str.fullmatch(_NUMERAL).to_numpy(dtype=bool)
+    if len(found) and meant[codes[codes >= 0]].mean() >= share:
+        remedy = (
+            f"Correct such cells, and convert the column to numbers; {_DECIMAL_COMMA} "
+            "If the values name groups, give the column a categorical type."
+        )
+        spoiled, title = np.append(~readable, False)[codes], f"Column {name!r} of X"
+        refuse_rows(spoiled, title, "is text and not a number", remedy, column.array)
 
 
 def numbers(column: pd.Series, name: str) -> Array:
@@ -142,23 +175,51 @@ def numbers(column: pd.Series, name: str) -> Array:
     kind = pd.api.types.infer_dtype(values)
     if kind.startswith(("date", "time", "period")):
         raise ValueError(f"Column {name!r} of X holds dates. Convert it to days since an origin.")
-    if kind.startswith(("string", "bytes", "mixed")):
-        is_text = np.frompyfunc(lambda value: isinstance(value, str | bytes), 1, 1)
+    if is_text(column):
+        text = np.frompyfunc(lambda value: isinstance(value, str | bytes), 1, 1)
+        refuse_spoiled_numbers(column, name)
         remedy = (
-            f'For groups, use X[{name!r}].astype("category"). For numbers, convert it; with a '
-            "decimal comma, read the file with decimal=',' (pandas) or decimal_comma=True (polars)."
+            f'For groups, use X[{name!r}].astype("category"). For numbers, convert it; '
+            + _DECIMAL_COMMA
         )
-        refuse_rows(
-            is_text(values).astype(bool), f"Column {name!r} of X", "is text", remedy, values
-        )
+        refuse_rows(text(values).astype(bool), f"Column {name!r} of X", "is text", remedy, values)
     return np.where(pd.isna(values), np.nan, values).astype(np.float64)
 
 
-def check_finite(matrix: Array, names: list[str]) -> None:
+def is_text(column: pd.Series) -> bool:
+    """Whether a column that is no category has any text."""
+    if column.dtype.kind in "biufmMc" or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    values = column.dropna().to_numpy(dtype=object)
+    kind = pd.api.types.infer_dtype(values)
+    return kind.startswith(("string", "bytes", "mixed")) and any(
+        isinstance(value, str | bytes) for value in values
+    )
+
+
+def as_numeric(table: Array | pd.DataFrame) -> Array | None:
+    """A table as floats, with NaN for what is missing; None unless all of it is numbers."""
+    if isinstance(table, np.ndarray):
+        return table.astype(np.float64, copy=False)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in table.dtypes):
+        return table.to_numpy(dtype=np.float64)
+    out = np.empty(table.shape, order="F")
+    for position, (_, column) in enumerate(table.items()):
+        if isinstance(column.dtype, pd.CategoricalDtype) or is_text(column):
+            return None
+        try:
+            out[:, position] = numbers(column, "")
+        except (TypeError, ValueError):  # Dates, lists and the like.
+            return None
+    return out
+
+
+def check_finite(matrix: Array, names: list[str], *, allow_missing: bool = False) -> None:
     """Raise for the first column with a missing or infinite value."""
-    if np.isfinite(matrix.sum()):
+    if not np.isinf(matrix).any() if allow_missing else np.isfinite(matrix.sum()):
         return
     for column, name in zip(matrix.T, names, strict=True):
-        refuse_rows(np.isnan(column), f"Column {name!r} of X", "is missing (NaN)", _IMPUTE)
+        missing = np.isnan(column) & (not allow_missing)
+        refuse_rows(missing, f"Column {name!r} of X", "is missing (NaN)", _IMPUTE)
         remedy = "Look for a division by 0 or a logarithm of 0."
         refuse_rows(np.isinf(column), f"Column {name!r} of X", "is infinite (inf)", remedy)

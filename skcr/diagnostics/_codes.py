@@ -161,11 +161,14 @@ CODES = {
     "censor_time_unused": Code(
         "under delayed entry, weights were estimated in place of censor_time"
     ),
+    "fewer_knots": Code("too few events for {asked} interior knots: the spline has {used}"),
+    "merged_knots": Code("tied knots were merged: the spline has {used} of {asked} interior ones"),
+    "knots_unused": Code("", advice="knots has no effect, since no part has baseline='spline'"),
     "events_at_zero": Code(
         "",
         warning=DataWarning,
-        advice="{count} event(s) at time 0, where a Weibull density is 0 or infinite, were "
-        "placed at {time:g}, half the smallest positive time.",
+        advice="{count} event(s) at time 0, where a Weibull density, or a spline's, is 0 or "
+        "infinite, were placed at {time:g}, half the smallest positive time.",
     ),
     "same_day_deaths": Code(
         "",

@@ -6,21 +6,26 @@ Its formulas take log time, so that they hold from t = 0 to t = ∞, and use onl
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import ClassVar
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
 
-from skcr.distributions._jet import Value, exp, expm1, log, value_of
+import numpy as np
+
+from skcr._common import Array
+from skcr.distributions._jet import Value, exp, expm1, log, total, value_of
 from skcr.distributions._parameters import Shape, Term
 from skcr.distributions._special import capped_exp, damped_exp, log_growth
+from skcr.distributions._spline import SlopeBasis
 
 LOG_SCALE, LOG_KAPPA, RHO = Term("(log_scale)"), Term("(log_kappa)"), Term("(rho)")
+SPLINE = "spline"
 
 
 class Baseline(ABC):
     """A family of baseline hazards."""
 
     # Where holding a shape gives a simpler family, that shape comes after the simpler family's.
-    shapes: ClassVar[tuple[Shape, ...]] = ()
+    shapes: tuple[Shape, ...] = ()
     # False if the hazard at time 0 can be 0 or infinite.
     regular_at_zero: ClassVar[bool] = True
     # Simpler families, and the values of the reported terms that give them. None marks a case
@@ -28,6 +33,8 @@ class Baseline(ABC):
     contains: ClassVar[dict[str, dict[str, float] | None]] = {}
     # The codes of the diagnostics that each of the family's terms gets.
     cautions: ClassVar[tuple[str, ...]] = ()
+    # The values of log t at which the formula changes.
+    knots: Array = np.empty(0)
 
     def constants(self, *shapes: Value) -> tuple[Value, ...]:
         """What `logs` takes: the shapes, or whatever is best worked out from them only once."""
@@ -36,6 +43,10 @@ class Baseline(ABC):
     @abstractmethod
     def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
         """Yield log H(t), then log h(t), without the constant factor. Often the first will do."""
+
+    def log_cumulative_at(self, log_t: Array) -> Callable[..., Value]:
+        """log H at fixed times, as a function of the `constants`, to be called many times."""
+        return lambda *constants: next(self.logs(log_t, *constants))
 
     @abstractmethod
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
@@ -84,7 +95,7 @@ class Weibull(Baseline):
 class Gompertz(Baseline):
     """H(t) = κ g(t), with g(t) = (exp(ρ t) − 1) / ρ: Haile's equation 2.13."""
 
-    shapes: ClassVar[tuple[Shape, ...]] = (Shape("rho", 0.0, -1e4, limits=(-1e4,), rate=True),)
+    shapes: tuple[Shape, ...] = (Shape("rho", 0.0, -1e4, limits=(-1e4,), rate=True),)
     contains: ClassVar = {"exponential": {"(rho)": 0.0}}
 
     def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
@@ -104,7 +115,7 @@ class Gompertz3(Baseline):
     solver could not cross ρ = 0, where η is infinite.
     """
 
-    shapes: ClassVar[tuple[Shape, ...]] = (
+    shapes: tuple[Shape, ...] = (
         *Gompertz.shapes,
         Shape(
             "bend",
@@ -205,10 +216,47 @@ class Gompertz4(Gompertz3):
         return 2.0 * log_theta - log(2.0), rho, log_theta - log_kappa, alpha / 2, log(2.0), 0.5
 
 
+class Spline(Baseline):
+    """log H(t) is a natural cubic spline in log t (Royston and Parmar), given by its slopes.
+
+    Without interior `knots` it is `Weibull`. The reported level is log H at time 1.
+    """
+
+    regular_at_zero = False
+    contains: ClassVar = {"exponential": {}}
+    # The outer slopes stay above 0, so that H starts at 0 and has no bound.
+    _LEAST, _MOST = 1e-8, 1e4
+
+    def __init__(self, knots: Any = ()) -> None:
+        self.basis = SlopeBasis(knots)
+        self.knots, outer = self.basis.knots, (0, self.basis.size - 1)
+        limits = self._LEAST, self._MOST
+        self.shapes = tuple(
+            Shape(f"slope_{j}", 1.0, self._LEAST * (j in outer), self._MOST, limits)
+            for j in range(self.basis.size)
+        )
+
+    def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
+        log_cumulative = self.basis.combined(log_t, 0, constants)
+        yield log_cumulative
+        slope = self.basis.combined(log_t, 1, constants)
+        # Where the slope is 0, rounding must not take it below, nor its logarithm be infinite.
+        yield log_cumulative - log_t + log(slope + np.maximum(-value_of(slope), 0.0) + 1e-100)
+
+    def log_cumulative_at(self, log_t: Array) -> Callable[..., Value]:
+        integrals = self.basis.functions(log_t, 0)
+        return lambda *slopes: total(s * each for s, each in zip(slopes, integrals, strict=True))
+
+    def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
+        slopes = {Term(f"(slope_{j})", 1.0, lower=0.0): each for j, each in enumerate(shapes)}
+        return {Term("(log_level)"): log_factor + next(self.logs(-log(unit), *shapes))} | slopes
+
+
 BASELINES: dict[str, Baseline] = {
     "exponential": Exponential(),
     "weibull": Weibull(),
     "gompertz": Gompertz(),
     "gompertz3": Gompertz3(),
     "gompertz4": Gompertz4(),
+    SPLINE: Spline(),
 }

@@ -12,6 +12,8 @@ from skcr.distributions._quadrature import crossing
 
 # In w = asinh(log(t / unit)): from 1e-16 to 1e16 units, and finest near the data.
 _GRID = np.linspace(-4.3, 4.3, 345)
+# Further points between two of a spline's knots, which can lie closer than those.
+_PER_PIECE = 24
 
 
 def _slope(value: Value) -> Value:
@@ -19,7 +21,7 @@ def _slope(value: Value) -> Value:
 
 
 def hazard_peak(margin: Margin | NoEvents, n_rows: int) -> Array:
-    """The first local maximum of f / S at a positive time, for each row; NaN without one."""
+    """The highest local maximum of f / S at a positive time, for each row; NaN without one."""
     if isinstance(margin, NoEvents):
         return np.full(n_rows, np.nan)
     # Under proportional hazards, everyone has the baseline's peak.
@@ -34,16 +36,21 @@ def hazard_peak(margin: Margin | NoEvents, n_rows: int) -> Array:
         inner = 1e-4 * np.exp(np.sinh(w)) * max(map(abs, margin.constants), default=0.0)
         return slope, np.abs(margin.c * _slope(cumulative)) + inner
 
-    peak = np.full(len(factors), np.nan)
-    for block in blocks(len(factors), len(_GRID)):
-        rows = np.arange(block.start, block.stop)
-        slope, size = slopes(rows[:, None], _GRID)
-        rising, falling = slope > 1e-9 * size, slope < -1e-9 * size
-        last_rise = np.maximum.accumulate(np.where(rising, np.arange(len(_GRID)), -1), axis=1)
-        turned = falling & (last_rise >= 0)
-        found = np.flatnonzero(turned.any(axis=1))
-        high = turned[found].argmax(axis=1)
-        bracket = _GRID[last_rise[found, high]], _GRID[high]
-        w = crossing(lambda rows, w: slopes(rows, w)[0], rows[found], *bracket)
-        peak[rows[found]] = np.exp(np.sinh(w) + margin.log_unit)
+    peak, knots = np.full(len(factors), np.nan), np.arcsinh(margin.baseline.knots)
+    grid = np.union1d(_GRID, np.linspace(knots[:-1], knots[1:], _PER_PIECE))
+    for block in blocks(len(factors), len(grid)):
+        slope, size = slopes(np.arange(block.start, block.stop)[:, None], grid)
+        last_rise, last_fall = (
+            np.maximum.accumulate(np.where(sign * slope > 1e-9 * size, np.arange(len(grid)), -1), 1)
+            for sign in (1.0, -1.0)
+        )
+        turned = (last_rise[:, :-1] > last_fall[:, :-1]) & (last_fall[:, 1:] > last_fall[:, :-1])
+        found, before = np.nonzero(turned)
+        rows, bracket = found + block.start, (grid[last_rise[found, before]], grid[before + 1])
+        log_t = np.sinh(crossing(lambda rows, w: slopes(rows, w)[0], rows, *bracket))
+        log_t += margin.log_unit
+        height = replace(margin, log_factor=factors[rows]).rates(log_t).log_hazard
+        order = np.argsort(-height, kind="stable")
+        peaked, highest = np.unique(rows[order], return_index=True)
+        peak[peaked] = np.exp(log_t[order[highest]])
     return peak[back]

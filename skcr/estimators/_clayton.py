@@ -140,7 +140,7 @@ def _maximise(problem: ParametricProblem, *hints: Array) -> Fit:
     if not problem.space.free[-1] and problem.start[-1] != 1.0:
         independent = replace(problem, start=np.append(problem.start[:-1], 1.0))
         starts = independent.search(*problem.factors).best().x, *hints
-        search.hints = [np.where(problem.space.free, x, problem.start) for x in starts]
+        search.hints += [np.where(problem.space.free, x, problem.start) for x in starts]
     fit = replace(problem.fit(search), both=problem.model.both)
     if not problem.space.free[-1]:
         return fit
@@ -221,6 +221,8 @@ class ClaytonJointCR(RiskEstimator):
     robust: bool = False
     max_iter: int = 200
     tol: float = 1e-08
+    penalty_factor: Any = None
+    knots: Any = 3
 
     _supports = regression_supports(
         entry=True,

@@ -32,7 +32,11 @@ tol : float, default=1e-8
     The Newton decrement, per unit of weight, at which a fit has converged.""",
     "margins": """\
 baseline : str or dict
-    "exponential", "weibull", "gompertz", "gompertz3" or "gompertz4", for all parts or by part.
+    "exponential", "weibull", "gompertz", "gompertz3", "gompertz4" or "spline", for all parts or by
+    part.
+knots : int, list of times or dict, default=3
+    A spline's number of interior knots, which go to quantiles of the part's event times; or the
+    times of all its knots, with the two of the boundary. For all parts or by part.
 link : str, float or dict
     "cloglog" (c = 0), "logit" (c = 1), a number c >= 0 or "estimate", for all parts or by part.""",
     "strata": """\

@@ -144,6 +144,8 @@ class GompertzCIF(RiskEstimator):
     robust: bool = False
     max_iter: int = 200
     tol: float = 1e-08
+    penalty_factor: Any = None
+    knots: Any = 3
 
     _supports = regression_supports(
         entry=True,

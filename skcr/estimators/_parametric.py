@@ -15,6 +15,7 @@ from skcr.distributions._jet import Jet, Value, total
 from skcr.distributions._margin import LINK, LINK_TERM, LINKS
 from skcr.distributions._parameters import Shape, Term
 from skcr.estimators._checks import far_from_data
+from skcr.estimators._knots import place_knots
 from skcr.estimators._regression import (
     Equations,
     Problem,
@@ -32,7 +33,7 @@ from skcr.results._fit import Fit
 from skcr.results._parametric_curves import MarginalCurves, ParametricCurves
 from skcr.solver._constrained import LAST_THRESHOLD, active_constraints, lagrangian_hessian
 from skcr.solver._curvature import Curvature
-from skcr.solver._newton import Solution, merge_solutions
+from skcr.solver._newton import Solution, Space, merge_solutions
 from skcr.solver._search import Group, Parameter, Search, subsample
 from skcr.targets._vectors import weighted_quantile
 
@@ -60,13 +61,16 @@ class Association(NamedTuple):
 
 @dataclass(frozen=True)
 class ParametricProblem(Problem):
-    """A joint model of margins, set up on its training rows. `shapes` has the bounded slots."""
+    """A joint model of margins, set up on its training rows. `shapes` has the bounded slots,
+    and `findings` what was noticed in setting it up.
+    """
 
     joint: JointModel
     layout: Layout
     parts: list[Part]
     associations: Sequence[Association]
     shapes: dict[int, Shape]
+    findings: list[Diagnostic]
 
     def named_slots(self) -> dict[tuple[int, Any], int]:
         return self.layout.named_slots()
@@ -101,9 +105,29 @@ class ParametricProblem(Problem):
             jitter = np.tanh(design @ np.sqrt(np.arange(2, 2 + design.shape[1])) / 10)
             rank = parts[0].time + layout.earliest * 0.1 * jitter
             sample = likelihood.take(*subsample(kind, rank, weight, size))
-        return Search(
+        search = Search(
             likelihood, sample, space, self.start, groups, self.model.tol, self.model.max_iter
         )
+        if any(len(layout.baseline(k).knots) for k in factor.parts):
+            # From the Weibull model that it contains, a spline model cannot end below it.
+            weibull, source = self._without_knots()
+            search.hints.append(weibull.search(factor).best().x[source])
+        return search
+
+    def _without_knots(self) -> tuple["ParametricProblem", Array]:
+        """The model in which each spline has one slope, and the slot there of each slot here."""
+        layout, own = self.layout, np.ones(self.layout.size, dtype=bool)
+        for k in range(len(self.parts)):
+            own[layout.shape_slots(k)[1:]] = not len(layout.baseline(k).knots)
+        source = np.cumsum(own) - 1
+        weibull = replace(
+            self,
+            layout=replace(layout, knots=[[] for _ in self.parts]),
+            space=Space(**{name: each[own] for name, each in vars(self.space).items()}),
+            start=self.start[own],
+            shapes={int(source[slot]): each for slot, each in self.shapes.items() if own[slot]},
+        )
+        return weibull, source
 
     def maximise(self) -> Solution:
         """The best maxima of factors that have no boundary, as one."""
@@ -138,7 +162,7 @@ class ParametricProblem(Problem):
             if not layout.baseline(k).regular_at_zero
         )
         fit = fit.with_diagnostics(
-            events_at_zero(moved, layout.earliest) + far_from_data(fit, self.data)
+            self.findings + events_at_zero(moved, layout.earliest) + far_from_data(fit, self.data)
         )
         fit = fit.with_statistics(log_likelihood=float(-solution.at.value * weight))
         fit = fit.with_statistics(rows_look_cut=self.data.target.looks_cut)
@@ -222,7 +246,9 @@ def parametric_problem(
     baselines, links = margin_settings(model, labels)
     usage = column_usage(model, data, labels, empty, [part.rows for part in parts])
     units = [_unit(part, weight, shortest) for part in parts]
-    layout = Layout(baselines, units, empty, usage.used.shape[1], len(associations), shortest / 2)
+    knots, findings = place_knots(model, parts, baselines, weight, shortest / 2)
+    sizes = usage.used.shape[1], len(associations)
+    layout = Layout(baselines, units, empty, *sizes, shortest / 2, knots)
     start, free = np.zeros(layout.size), layout.mask(np.flatnonzero(~np.array(empty)), [])
     free[layout.linear_slots[:, 1:]], shapes = usage.free, {}
     for k, part in enumerate(parts):
@@ -248,7 +274,7 @@ def parametric_problem(
     ]
     specification = specify(model, data, labels, settings, baselines=baselines, fixed=fixed)
     common = model, data, specification, usage, space, start
-    return ParametricProblem(*common, joint, layout, parts, associations, shapes)
+    return ParametricProblem(*common, joint, layout, parts, associations, shapes, findings)
 
 
 def margin_settings(model: Any, labels: list[Any]) -> tuple[list[str], list[float | None]]:

@@ -128,6 +128,8 @@ class PlackettDale(Estimator):
     robust: bool = False
     max_iter: int = 200
     tol: float = 1e-08
+    penalty_factor: Any = None
+    knots: Any = 3
 
     _supports = regression_supports(
         "multivariate", sandwich=True, subjects=False, choices={"method": ("joint", "two_stage")}

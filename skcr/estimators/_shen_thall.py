@@ -112,6 +112,8 @@ class ShenThallMultistate(RiskEstimator):
     robust: bool = False
     max_iter: int = 200
     tol: float = 1e-08
+    penalty_factor: Any = None
+    knots: Any = 3
 
     _supports = regression_supports(
         "multistate", subjects=False, choices={"copula": tuple(PAIR_COPULAS)}

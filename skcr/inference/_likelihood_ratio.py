@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space
 
 from skcr._common import Array
 from skcr.inference._nesting import (
@@ -28,14 +29,32 @@ def _coefficients(fit: Fit, renumber: Array) -> dict[tuple[str, int], int]:
     return {(key(estimates.parts[row]), int(renumber[place[row]])): int(row) for row in rows}
 
 
-def _adjustment(estimates: Estimates, rows: Array, nulls: Array) -> float:
+def _slope_contrasts(fit: Fit, slopes: dict[int, Array]) -> Array:
+    """The combinations of a fit's estimates that are 0 if its splines are a smaller model's."""
+    estimates, contrasts = fit.estimates, [np.empty((0, len(fit.estimates.value)))]
+    for k, matrix in slopes.items():
+        if len(matrix) > matrix.shape[1]:
+            first = estimates.position[fit.regression().parts[k], "(slope_0)"]
+            contrasts.append(
+                null_space(matrix.T).T @ np.eye(len(matrix), len(estimates.value), first)
+            )
+    return np.concatenate(contrasts)
+
+
+def _adjustment(estimates: Estimates, rows: Array, nulls: Array, contrasts: Array) -> float:
     """Chandler and Bate's factor: the sandwich Wald statistic over the naive one."""
-    block = np.ix_(rows, rows)
     gap, slope = estimates.distance(rows, nulls)
+    gap = np.append(gap / slope, contrasts @ estimates.value)
+    tested = np.vstack([rows[:, None] == np.arange(len(estimates.value)), contrasts])
+    used = tested.any(axis=0)
+    block, tested = np.ix_(used, used), tested[:, used]
     if estimates.naive is None or np.isnan(estimates.covariance[block]).any():
         return np.nan
-    naive = quadratic_form(gap / slope, estimates.naive[block])[0]
-    return quadratic_form(gap / slope, estimates.covariance[block])[0] / naive if naive else 1.0
+    robust, naive = (
+        quadratic_form(gap, tested @ each[block] @ tested.T)[0]
+        for each in (estimates.covariance, estimates.naive)
+    )
+    return robust / naive if naive else 1.0
 
 
 def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
@@ -70,7 +89,9 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
             raise ValueError(f"{model.name} has no likelihood to compare. Use wald_test.")
     check_converged(second)
     small, large, estimates = first.fit, second.fit, second.fit.estimates
-    structure = compare_structure(first, second.estimator, large.regression())
+    layout = getattr(large.curves, "layout", None)
+    structure = compare_structure(first, second.estimator, large.regression(), layout)
+    contrasts = _slope_contrasts(large, structure.slopes)
     df = round(large.statistics["n_parameters"] - small.statistics["n_parameters"])
     if df <= 0:
         raise not_nested("it does not have fewer parameters")
@@ -97,6 +118,7 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     maximised = "log_likelihood"
     if large.regression().settings.get("method") == "two_stage":
         tested = {estimates.terms[row] == ASSOCIATION for row in rows}
+        tested |= {False} if len(contrasts) else set()
         if tested == {True, False}:
             raise ValueError(
                 "The two stages maximise different likelihoods. Test margins and associations "
@@ -109,8 +131,8 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
         raise not_nested(f"its log-likelihood is higher, by {-gain:.3g}")
     statistic = 2.0 * gain if gain > 1e-8 else 0.0
     if estimates.naive is not None and statistic:
-        fixes_terms = len(rows) >= df and set(own) <= set(other)
-        factor = _adjustment(estimates, rows, values) if fixes_terms else np.nan
+        fixes_terms = len(rows) + len(contrasts) >= df and set(own) <= set(other)
+        factor = _adjustment(estimates, rows, values, contrasts) if fixes_terms else np.nan
         if np.isnan(factor):
             raise ValueError(
                 "With a sandwich covariance, the smaller model must fix terms of the larger one, "

@@ -6,10 +6,11 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.data._columns import Columns
-from skcr.distributions._baselines import BASELINES
+from skcr.distributions._baselines import BASELINES, SPLINE
 from skcr.distributions._pairs import PAIR_COPULAS
 from skcr.estimators._clayton import ClaytonJointCR
 from skcr.estimators._gompertz_cif import GompertzCIF
+from skcr.likelihoods._margins import Layout
 from skcr.results._composition import fitted
 from skcr.results._estimates import ASSOCIATION
 from skcr.results._fit import Fit, Specification
@@ -115,11 +116,29 @@ class Structure(NamedTuple):
     nulls: dict[tuple[str, str], float]
     # The null is only a limit of the larger family, or leaves a parameter unidentified.
     irregular: bool
+    # By the position of a part with a spline: the matrix from the smaller model's slopes to its.
+    slopes: dict[int, Array]
 
 
-def compare_structure(smaller: Fitted, estimator: Any, larger: Specification) -> Structure:
+def _slope_embedding(own: Layout, other: Layout, part: int, label: Any) -> Array | None:
+    """How a spline or a Weibull baseline lies in another; None for any other pair of families."""
+    simple, basis = own.slope_basis(part), other.slope_basis(part)
+    if (
+        simple is None
+        or basis is None
+        or SPLINE not in (own.baselines[part], other.baselines[part])
+    ):
+        return None
+    if (matrix := basis.embedding(simple)) is None:
+        raise not_nested(f"its spline for {label!r} has knots that the second lacks")
+    return matrix
+
+
+def compare_structure(
+    smaller: Fitted, estimator: Any, larger: Specification, layout: Layout | None = None
+) -> Structure:
     """Raise unless `smaller` has the rows of a larger model, and baselines, links and copulas that
-    are cases of its.
+    are cases of its. `layout` is the larger model's, if that is parametric.
     """
     check_converged(smaller)
     own, irregular = smaller.fit.regression(), False
@@ -151,10 +170,18 @@ def compare_structure(smaller: Fitted, estimator: Any, larger: Specification) ->
             raise not_nested(
                 f"the second fixes {term} of {part!r} at {value:g}, and the first does not"
             )
-    for part, simple, family in zip(larger.parts, own.baselines, larger.baselines, strict=False):
+    slopes = {}
+    for k, (simple, family) in enumerate(zip(own.baselines, larger.baselines, strict=True)):
+        assert layout is not None
+        part = larger.parts[k]
+        if (matrix := _slope_embedding(smaller.fit.curves.layout, layout, k, part)) is not None:
+            slopes[k] = matrix
+            continue
         if simple != family and simple not in BASELINES[family].contains:
             raise not_nested(f"{simple!r} is not a case of {family!r}")
         values = BASELINES[family].contains.get(simple, {})
         irregular |= values is None
         nulls |= {(key(part), term): value for term, value in (values or {}).items()}
-    return Structure(nulls, irregular)
+        if family == SPLINE:  # An exponential model has every slope at 1.
+            nulls |= {(key(part), f"({each.name})"): 1.0 for each in layout.baseline(k).shapes}
+    return Structure(nulls, irregular, slopes)

@@ -24,7 +24,7 @@ from skcr.results._fit import Fit
 from skcr.targets._read import warn_if_cut
 
 
-def _embed(fit: Fit, problem: Any) -> tuple[Array, Array]:
+def _embed(fit: Fit, problem: Any, slopes: dict[int, Array]) -> tuple[Array, Array]:
     """A smaller fit as a point of a larger model, and its free parameters as directions there."""
     columns = match_columns(fit, problem.data.columns, problem.specification)
     centred, slots, x = fit.curves.centred, problem.named_slots(), problem.start.copy()
@@ -35,6 +35,9 @@ def _embed(fit: Fit, problem: Any) -> tuple[Array, Array]:
         other = slots.get((part, name if isinstance(name, str) else columns[name]))
         if other is not None:
             x[other], embedding[other, own] = centred.value[own], 1.0
+    for part, matrix in slopes.items():
+        rows, sources = problem.layout.shape_slots(part), fit.curves.layout.shape_slots(part)
+        x[rows], embedding[np.ix_(rows, sources)] = matrix @ centred.value[sources], matrix
     embedding = embedding[:, centred.free]
     if not embedding.any(axis=0).all() or embedding[~problem.space.free].any():
         raise not_nested("it has a column or a term that the second lacks")
@@ -86,10 +89,12 @@ def score_test(
     fit, centred = model.fit, model.fit.curves.centred
     with np.errstate(all="ignore"):
         problem = problem_of(larger, X, y, sample_weight, cluster)
-        structure = compare_structure(model, larger, check_testable(larger, problem.specification))
+        specification = check_testable(larger, problem.specification)
+        layout = getattr(problem, "layout", None)
+        structure = compare_structure(model, larger, specification, layout)
         if structure.irregular:
             raise ValueError("The null leaves a parameter unidentified. Use likelihood_ratio_test.")
-        (x, embedding), space = _embed(fit, problem), problem.space
+        (x, embedding), space = _embed(fit, problem, structure.slopes), problem.space
         x[-1:] = structure.nulls.get(CLAYTON, x[-1:])
         tested = np.eye(len(x))[:, space.free]
         tested = tested @ null_space(embedding[space.free].T) if embedding.size else tested

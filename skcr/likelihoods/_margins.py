@@ -15,11 +15,12 @@ import numpy as np
 
 from skcr._common import Array
 from skcr._public import record
-from skcr.distributions._baselines import BASELINES, Baseline
+from skcr.distributions._baselines import BASELINES, SPLINE, Baseline, Spline, Weibull
 from skcr.distributions._jet import Jet, Value, is_constant
 from skcr.distributions._margin import LINK, Margin, NoEvents, Rates, log_time
 from skcr.distributions._parameters import Shape
 from skcr.distributions._quadrature import REACH
+from skcr.distributions._spline import SlopeBasis
 
 
 @record("layout")
@@ -27,6 +28,7 @@ class Layout:
     """Each part's family, its unit of time, and whether it has no events.
 
     An event at time 0 counts as one at `earliest`, where a family has no density at 0.
+    `knots` has the times of each spline's knots, the boundary's included.
     """
 
     baselines: list[str]
@@ -35,9 +37,28 @@ class Layout:
     n_columns: int
     n_associations: int
     earliest: float
+    knots: list[list[float]] = field(default_factory=list)
+
+    @cached_property
+    def _families(self) -> list[Baseline]:
+        return [
+            Spline(np.log(self.knots[k]) - np.log(unit)) if name == SPLINE else BASELINES[name]
+            for k, (name, unit) in enumerate(zip(self.baselines, self.units, strict=True))
+        ]
 
     def baseline(self, part: int) -> Baseline:
-        return BASELINES[self.baselines[part]]
+        return self._families[part]
+
+    def slope_basis(self, part: int) -> SlopeBasis | None:
+        """The basis of d log H / d log t, if the part's log H is a spline in log t or a line."""
+        family = self.baseline(part)
+        if isinstance(family, Spline):
+            return family.basis
+        return SlopeBasis(np.empty(0)) if isinstance(family, Weibull) else None
+
+    def shape_slots(self, part: int) -> list[int]:
+        """The slots of a part's baseline, but for its intercept."""
+        return list(self.shapes(part))[:-1]
 
     def shapes(self, part: int) -> dict[int, Shape]:
         """A part's shapes and its link, by slot."""
@@ -47,7 +68,7 @@ class Layout:
     @cached_property
     def starts(self) -> list[int]:
         """The slot of each part's intercept, then that of the first association."""
-        sizes = [self.n_columns + len(BASELINES[name].shapes) + 2 for name in self.baselines]
+        sizes = [self.n_columns + len(family.shapes) + 2 for family in self._families]
         return [0, *np.cumsum(sizes).tolist()]
 
     @property

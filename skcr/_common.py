@@ -4,7 +4,9 @@ import importlib
 import math
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
@@ -17,6 +19,8 @@ Array = NDArray[Any]
 
 _MAX_NUMBERS = 10**9
 _LIBRARIES = ("skcr", "sklearn", "joblib", "lifelines", "contextlib")
+# Each thread has its own, whereas the filters of `warnings` belong to the whole process.
+MUTED = ContextVar("muted", default=False)
 
 
 def plain(value: Any) -> Any:
@@ -95,8 +99,20 @@ def generator(random_state: Any) -> Any:
     return check_random_state(random_state)
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Silence `warn`, in this thread alone."""
+    token = MUTED.set(True)
+    try:
+        yield
+    finally:
+        MUTED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the user's own line, past the libraries that pass a call on to us."""
+    if MUTED.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1

@@ -1,14 +1,16 @@
 """Run folds and resamples through joblib, with a progress bar where someone is watching."""
 
 import sys
+import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.utils import _safe_indexing
 from sklearn.utils.parallel import Parallel, delayed
 
-from skcr._common import Array, check_choice
+from skcr._common import MUTED, Array, check_choice, muted
 
 # Seconds of work before "auto" shows a bar.
 _PATIENCE = 2.0
@@ -18,10 +20,45 @@ def _watched() -> bool:
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
 
+class _MatchesWhileMuted(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return MUTED.get()
+
+
+class _AnyMutedWarning(Warning, metaclass=_MatchesWhileMuted):
+    """A filter for this category matches every warning of a muted thread, and no other.
+
+    So it does no harm if it stays behind, as a filter can when threads set and restore them.
+    """
+
+
+def _quietly(function: Callable[..., Any], task: Any) -> Any:
+    with muted():
+        warnings.simplefilter("ignore", _AnyMutedWarning)
+        return function(task)
+
+
 def run(
+    function: Callable[..., Any],
+    tasks: Sequence[Any],
+    n_jobs: Any,
+    progress: Any,
+    label: str,
+    *,
+    quiet: bool = False,
+) -> list[Any]:
+    """`function(task)` for each task, in order. With `quiet`, their warnings are not shown."""
+    # On threads, other libraries' own catch_warnings leave the filters in disorder.
+    with warnings.catch_warnings():
+        if quiet:
+            warnings.simplefilter("ignore", _AnyMutedWarning)
+            function = partial(_quietly, function)
+        return _run(function, tasks, n_jobs, progress, label)
+
+
+def _run(
     function: Callable[..., Any], tasks: Sequence[Any], n_jobs: Any, progress: Any, label: str
 ) -> list[Any]:
-    """`function(task)` for each task, in order."""
     check_choice("progress", progress, ("auto", True, False))
     calls = (delayed(function)(task) for task in tasks)
     if progress is False or (progress == "auto" and not _watched()):
@@ -41,13 +78,6 @@ def take(values: Any, rows: Array) -> Any:
     if values is None:
         return None
     return _safe_indexing(np.asarray(values) if isinstance(values, tuple | range) else values, rows)
-
-
-def seed_unset(model: Any, seed: int) -> Any:
-    """Give `seed` to every nested random_state that is None, so that a run can be repeated."""
-    params = model.get_params()
-    unset = [name for name in params if name.endswith("random_state") and params[name] is None]
-    return model.set_params(**dict.fromkeys(unset, seed))
 
 
 def draw_seeds(random: Any, count: int) -> list[int]:

@@ -1,6 +1,5 @@
 """The bootstrap of any statistic of any model."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,15 +7,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from skcr._common import Array, check_count, check_number, generator, warn
-from skcr._parallel import describe, draw_seeds, run, seed_unset, take
+from skcr._parallel import describe, draw_seeds, run
 from skcr.estimators._base import supports_of
 from skcr.exceptions import FitWarning
-from skcr.results._composition import fit_copy, fitted, template, unwrap
-from skcr.targets._labels import as_groups
-from skcr.targets._vectors import as_weights
+from skcr.inference._resamples import Resampler, Sample
+from skcr.results._composition import fitted, stays_as_fitted, templates, unwrap
+from skcr.results._refit import fit_copy, seeded_copy
+from skcr.targets._read import warn_if_cut
 
 
 @dataclass(frozen=True)
@@ -48,55 +47,68 @@ class BootstrapResult:
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Percentile limits (lower, upper), each in the shape of `estimate`."""
-        tail = 0.5 - check_number("level", level, 0.0, 1.0, strict=True) / 2
-        method: Any = "inverted_cdf" if np.isinf(self.samples).any() else "linear"
-        lower, upper = np.quantile(self.samples, [tail, 1.0 - tail], axis=0, method=method)
-        return lower, upper
+        return percentile_limits(self.samples, level)
 
 
-@dataclass(frozen=True)
-class Sample:
-    """What a model is fitted to."""
-
-    X: Any
-    y: Any
-    weight: Array | None = None
-    cluster: Array | None = None
+def percentile_limits(samples: Array, level: float) -> tuple[Array, Array]:
+    tail = 0.5 - check_number("level", level, 0.0, 1.0, strict=True) / 2
+    with np.errstate(invalid="ignore"):
+        limits = np.quantile(samples, [tail, 1.0 - tail], axis=0)
+    # Nothing lies between a number and infinity, so there the limit is one of the samples.
+    nearest = np.quantile(samples, [tail, 1.0 - tail], axis=0, method="inverted_cdf")
+    lower, upper = np.where(np.isinf(samples).any(axis=0), nearest, limits)
+    return lower, upper
 
 
 # A function of a fitted model and of the data that it was fitted to.
 Statistic = Callable[[Any, Sample], Any]
+# A resample's statistic, or the reason why there is none; and whether its fit ran off.
+Attempt = tuple[Array | str, bool]
+NOT_CONVERGED = "the fit did not converge"
 
 
 def fit_sample(model: Any, sample: Sample, seed: int) -> Any:
-    cluster = sample.cluster if supports_of(unwrap(template(model))[0]).clusters else None
-    model = seed_unset(clone(model), seed)
-    return fit_copy(model, sample.X, sample.y, sample_weight=sample.weight, cluster=cluster)
+    clustered = all(supports_of(unwrap(each)[0]).clusters for each in templates(model))
+    per_row = {"sample_weight": sample.weight, "cluster": sample.cluster if clustered else None}
+    return fit_copy(seeded_copy(model, seed), sample.X, sample.y, sample.groups, **per_row)
+
+
+def refuse_frozen(model: Any, caller: str, remedy: str = "") -> None:
+    if any(stays_as_fitted(model)):
+        raise ValueError(
+            f"{caller} refits the model to each resample, and a FrozenEstimator cannot be "
+            f"refitted. Give the estimator that it holds{remedy}."
+        )
+
+
+def _refit_statistic(statistic: Statistic, model: Any, sample: Sample, seed: int) -> Attempt:
+    refitted = fit_sample(model, sample, seed)
+    fit = fitted(refitted)[0].fit
+    if not fit.converged:
+        return NOT_CONVERGED, False
+    return np.asarray(statistic(refitted, sample), dtype=np.float64), fit.runs_off
 
 
 def _attempt(
-    model: Any, statistic: Statistic, draw: Callable[[Any], Sample], estimate: Array, seed: int
-) -> tuple[Array | str, bool]:
-    """A resample's statistic, or the reason why there is none, and whether its fit ran off."""
+    evaluate: Callable[[Sample, int], Attempt],
+    draw: Callable[[Any], Sample],
+    estimate: Array,
+    seed: int,
+) -> Attempt:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            sample = draw(np.random.default_rng(seed))
-            refitted = fit_sample(model, sample, seed)
-            fit = fitted(refitted)[0].fit
-            if not fit.converged:
-                return "the fit did not converge", False
-            value = np.asarray(statistic(refitted, sample), dtype=np.float64)
+        value, runs_off = evaluate(draw(np.random.default_rng(seed)), seed)
     except Exception as error:  # Whatever a user's code raises is counted and reported.
         return describe(error), False
+    if isinstance(value, str):
+        return value, False
     if value.shape != estimate.shape:
         return f"the statistic has the shape {value.shape}, and not {estimate.shape}", False
     if (np.isnan(value) & ~np.isnan(estimate)).any():
         return "the statistic is undefined", False
-    return value, fit.runs_off
+    return value, runs_off
 
 
-def _without_runaways(attempts: list[tuple[Array | str, bool]]) -> list[Array | str]:
+def _without_runaways(attempts: list[Attempt]) -> list[Array | str]:
     """Fail the statistics that an estimate took with it on its way to infinity.
 
     Such a value only tells where the solver stopped. A risk, which stays finite, is kept.
@@ -123,17 +135,23 @@ def replicate(
     n_jobs: Any,
     random_state: Any,
     progress: Any,
+    evaluate: Callable[[Any, Sample, int], Attempt] | None = None,
 ) -> BootstrapResult:
-    """Fit `model` to `sample` and to draws. `drawer(fitted)` gives the function that draws."""
+    """Fit `model` to `sample` and to draws. `drawer(fitted)` gives the function that draws.
+
+    `evaluate(model, draw, seed)` replaces the fit to a draw and its `statistic`.
+    """
     first, *seeds = draw_seeds(generator(random_state), n_resamples + 1)
     refitted = fit_sample(model, sample, first)
     estimate = np.asarray(statistic(refitted, sample), dtype=np.float64)
-    model = clone(model)
-    if hasattr(template(model), "causes") and template(model).causes is None:
-        # A resample that lacks a rare cause then keeps its slice.
-        template(model).set_params(causes=fitted(refitted)[0].fit.labels.tolist())
-    attempt = partial(_attempt, model, statistic, drawer(refitted), estimate)
-    results = _without_runaways(run(attempt, seeds, n_jobs, progress, "resamples"))
+    model = seeded_copy(model, None)
+    for estimator in templates(model) if seeds else []:
+        if hasattr(estimator, "causes") and estimator.causes is None:
+            # A resample that lacks a rare cause then keeps its slice.
+            estimator.set_params(causes=fitted(refitted)[0].fit.labels.tolist())
+    of_draw = partial(evaluate or partial(_refit_statistic, statistic), model)
+    attempt = partial(_attempt, of_draw, drawer(refitted), estimate)
+    results = _without_runaways(run(attempt, seeds, n_jobs, progress, "resamples", quiet=True))
     errors = Counter(result for result in results if isinstance(result, str))
     samples = np.array([result for result in results if not isinstance(result, str)])
     if errors:
@@ -145,45 +163,6 @@ def replicate(
     return BootstrapResult(
         estimate, samples.reshape(-1, *estimate.shape), errors.total(), dict(errors)
     )
-
-
-def _resample(sample: Sample, frequencies: bool, random: Any) -> Sample:
-    n_rows, weight, cluster = len(sample.y), sample.weight, None
-    if frequencies and weight is not None:
-        # A row of weight 2 is two subjects, and each is drawn by itself.
-        counts = random.multinomial(int(weight.sum()), weight / weight.sum())
-        rows = np.flatnonzero(counts)
-        return Sample(take(sample.X, rows), take(sample.y, rows), counts[rows] * 1.0)
-    live = np.arange(n_rows) if weight is None else np.flatnonzero(weight)
-    if sample.cluster is None:
-        rows = random.choice(live, len(live))
-    else:
-        order = live[np.argsort(sample.cluster[live], kind="stable")]
-        sizes = np.unique(sample.cluster[live], return_counts=True)[1]
-        chosen = random.integers(len(sizes), size=len(sizes))
-        cluster = np.repeat(np.arange(len(sizes)), sizes[chosen])
-        within = np.arange(len(cluster)) - (np.cumsum(sizes[chosen]) - sizes[chosen])[cluster]
-        rows = order[(np.cumsum(sizes) - sizes)[chosen][cluster] + within]
-    return Sample(take(sample.X, rows), take(sample.y, rows), take(weight, rows), cluster)
-
-
-def resample_statistic(
-    model: Any,
-    X: Any,
-    y: Any,
-    statistic: Statistic,
-    n_resamples: int,
-    sample_weight: Any,
-    cluster: Any,
-    *settings: Any,
-) -> BootstrapResult:
-    """The nonparametric bootstrap. `settings` are `n_jobs`, `random_state` and `progress`."""
-    weight = None if sample_weight is None else as_weights(sample_weight, y)
-    sample = Sample(X, y, weight, None if cluster is None else as_groups(cluster, "cluster", y))
-    survey = cluster is not None or getattr(template(model), "robust", False)
-    frequencies = weight is not None and not survey and bool((weight == weight.round()).all())
-    draw = partial(_resample, sample, frequencies)
-    return replicate(model, sample, statistic, lambda _: draw, n_resamples, *settings)
 
 
 def _parameters(model: Any) -> Array:
@@ -215,9 +194,10 @@ def bootstrap(
     Parameters
     ----------
     model : estimator, Pipeline or search
-        It need not be fitted, and stays as it is. A search is run anew on each resample.
+        It need not be fitted, and stays as it is. A search is run anew on each resample, with
+        the copies of a subject on one side of each of its folds.
     X, y
-        As for `fit`.
+        As for `fit`. A subject is drawn with all its rows.
     statistic : callable, optional
         From a fitted model to a number or an array. By default the values of ``params_``, with NaN
         for a term that is not estimated.
@@ -226,7 +206,7 @@ def bootstrap(
         Whole weights count subjects, who are drawn one by one. Fractional ones, and any with
         `cluster` or a robust model, stay with their rows.
     cluster : array-like of shape (n,), optional
-        Draw whole clusters.
+        Draw whole clusters. They may join subjects, and may not split one.
     n_jobs : int, optional
     random_state : int, optional
         One seed gives the same result for any `n_jobs` or joblib backend.
@@ -249,6 +229,9 @@ def bootstrap(
         raise ValueError(f"statistic must be a function of a fitted model; got {statistic!r}.")
     function = partial(_of_model, statistic or _parameters)
     count = check_count("n_resamples", n_resamples, 2)
-    return resample_statistic(
-        model, X, y, function, count, sample_weight, cluster, n_jobs, random_state, progress
-    )
+    refuse_frozen(model, "bootstrap")
+    resampler = Resampler.of(model, X, y, sample_weight, cluster)
+    if cluster is None:
+        warn_if_cut(resampler.target, "bootstrap")
+    settings = count, n_jobs, random_state, progress
+    return replicate(model, resampler.sample, function, lambda _: resampler.draw, *settings)

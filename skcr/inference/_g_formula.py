@@ -1,20 +1,34 @@
 """The average effect of a treatment on risk, by the g-formula."""
 
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from skcr._common import Array, check_count, check_number, listing
+from skcr._common import Array, check_count, check_number, listing, plain, warn
 from skcr._parallel import take
-from skcr.data._tables import as_table, column_of, find_columns, input_names
-from skcr.inference._bootstrap import Sample, resample_statistic
-from skcr.results._composition import competing_risks
-from skcr.targets._labels import as_list, find
+from skcr.data._tables import as_table, column_of, declared_levels, find_columns, input_names
+from skcr.exceptions import DataWarning
+from skcr.inference._bootstrap import (
+    NOT_CONVERGED,
+    Attempt,
+    fit_sample,
+    percentile_limits,
+    refuse_frozen,
+    replicate,
+)
+from skcr.inference._resamples import Resampler, Sample
+from skcr.results._composition import competing_risks, fitted, templates
+from skcr.targets._labels import as_list, find, positions
+from skcr.targets._read import read_events, warn_if_cut
+from skcr.targets._units import Units
 from skcr.targets._vectors import as_times
 
+# With no events in an arm, the likelihood is greatest at a risk of 0, and the solver stops just
+# short of that. A risk that predicts fewer events than this in the whole sample is that limit.
+_NO_EVENTS = 1e-2
 _QUANTITIES = ("risk_control", "risk_treated", "difference", "ratio")
 
 
@@ -37,16 +51,115 @@ def _assign(X: Any, position: int, source: Any) -> Any:
     return X
 
 
-def _standardise(
-    position: int, arms: list[Any], times: Array, cause: Any, model: Any, sample: Sample
-) -> Array:
-    find(cause, competing_risks(model, None)[0].fit.labels, "cause")
-    control, treated = (
-        mean_risks(model, _assign(sample.X, position, arm), times, [cause], sample.weight)[0]
-        for arm in arms
-    )
+@dataclass(frozen=True)
+class _Arms:
+    """The control arm and the treated one."""
+
+    column: int
+    labels: list[Any]
+    # A one-row table from each, and a mask of each one's rows, of shape (2, rows).
+    examples: list[Any]
+    rows: Array
+    # Whether the treatment is a dose, whose effect other values tell of too.
+    dose: bool
+
+    @classmethod
+    def of(cls, X: Any, treatment: Any, values: Any) -> "_Arms":
+        table = None if X is None else as_table(X)
+        names = [] if table is None else input_names(table)
+        columns = find_columns(treatment, names, "treatment")
+        if table is None or len(columns) != 1:
+            raise ValueError(f"treatment must be one column; got {treatment!r}.")
+        column = column_of(table, columns[0])
+        levels = declared_levels(column, names[columns[0]], stratum=False)
+        codes, distinct = pd.factorize(column, sort=levels is None)
+        found = order = list(distinct)
+        if levels is not None:
+            order = [found[k] for k in np.argsort(positions(found, levels))]
+        wanted = order if values is None else as_list(values)
+        chosen = [find(each, found, "values", "values of the treatment") for each in wanted[:3]]
+        if len(set(chosen)) != 2 or len(chosen) != 2:
+            raise ValueError(
+                f"treatment has the values {listing(order)}. Name two with "
+                "values=(control, treated)."
+            )
+        rows = codes == np.array(chosen)[:, None]
+        examples = [take(X, np.flatnonzero(own)[:1]) for own in rows]
+        dose = levels is None and len(found) > 2 and column.dtype.kind in "iuf"
+        return cls(columns[0], [plain(found[k]) for k in chosen], examples, rows, dose)
+
+
+@dataclass(frozen=True)
+class _Standardisation:
+    """The mean risks under control and under treatment, of shape (2, times)."""
+
+    arms: _Arms
+    times: Array
+    cause: Any
+    # The rows with an event of `cause`.
+    cases: Array
+
+    def _counts(self, sample: Sample) -> tuple[Array, Array]:
+        """The rows that have weight in each arm, and the cases among them."""
+        origin = np.arange(len(self.cases)) if sample.origin is None else sample.origin
+        origin = origin if sample.weight is None else origin[sample.weight > 0]
+        in_arm = self.arms.rows[:, origin]
+        return in_arm.sum(axis=1), (in_arm & self.cases[origin]).sum(axis=1)
+
+    def __call__(self, model: Any, sample: Sample) -> Array:
+        fit = competing_risks(model, None)[0].fit
+        find(self.cause, fit.labels, "cause")
+        sizes, cases = self._counts(sample)
+        if not (self.arms.dose or sizes.all()):
+            raise ValueError(f"No subject has the treatment {self.arms.labels[sizes.argmin()]!r}.")
+        events = read_events(sample.y, sample.weight)
+        live = np.flatnonzero(events.weight)
+        first = live[Units.of_subjects(events.take(live)).first]
+        X, weight = take(sample.X, first), events.weight[first]
+        tables = (_assign(X, self.arms.column, example) for example in self.arms.examples)
+        risks = np.array(
+            [mean_risks(model, x, self.times, [self.cause], weight)[0] for x in tables]
+        )
+        at_limit = (cases == 0) & (risks.max(axis=1) * len(first) < _NO_EVENTS) & fit.runs_off
+        return np.where(at_limit[:, None], 0.0, risks)
+
+    def of_resample(self, model: Any, sample: Sample, seed: int) -> Attempt:
+        """Risks stay finite where an estimate runs off, so such a resample counts too."""
+        if not self.cases[sample.origin].any():
+            return np.zeros((2, len(self.times))), False
+        refitted = fit_sample(model, sample, seed)
+        risks, fit = self(refitted, sample), fitted(refitted)[0].fit
+        return risks if fit.converged else NOT_CONVERGED, False
+
+
+def _with_contrasts(risks: Array) -> Array:
+    """The `_QUANTITIES`, in place of the two arms along the last axis but one."""
+    control, treated = risks[..., 0, :], risks[..., 1, :]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.array([control, treated, treated - control, treated / control])
+        return np.stack([control, treated, treated - control, treated / control], axis=-2)
+
+
+def _limits(samples: Array, estimate: Array, level: float) -> Array:
+    """A ratio of 0 to 0 could be anything: it counts as 0 for one limit, and as ∞ for the other."""
+    if not len(samples):
+        return np.full((2, *estimate.shape), np.nan)
+    lower = percentile_limits(np.where(np.isnan(samples), 0.0, samples), level)[0]
+    upper = percentile_limits(np.where(np.isnan(samples), np.inf, samples), level)[1]
+    return np.where(np.isnan(estimate), np.nan, [lower, upper])
+
+
+def _warn_if_switched(arms: _Arms, resampler: Resampler) -> None:
+    subjects = Units.of_subjects(resampler.target.take(resampler.live))
+    in_arm = arms.rows[:, resampler.live]
+    switched = (in_arm != in_arm[:, subjects.first[subjects.number]]).any(axis=0)
+    if switched.any():
+        warn(
+            f"The treatment changes within {len(np.unique(subjects.number[switched]))} subject(s). "
+            "The risks are those of being in one arm from the start and throughout, with the other "
+            "columns as in each subject's first row. That is no causal effect if a confounder "
+            "changes over time. For the effect of the first treatment, carry it forward.",
+            DataWarning,
+        )
 
 
 def average_risk_difference(
@@ -74,9 +187,9 @@ def average_risk_difference(
     Parameters
     ----------
     model : estimator, Pipeline or search
-        A copy is fitted to `X` and `y`.
+        A copy is fitted to `X` and `y`. A ``FrozenEstimator`` needs ``n_resamples=0``.
     X, y
-        As for `fit`.
+        As for `fit`. The mean is over subjects, each with its first row of `X`.
     treatment : str or int
         A column of `X`, by name or position.
     times : float or array-like of shape (T,)
@@ -93,7 +206,9 @@ def average_risk_difference(
     -------
     DataFrame indexed by time
         ``risk_control``, ``risk_treated``, ``difference`` and ``ratio``, each with percentile
-        limits as ``<name>_lower`` and ``<name>_upper``; and ``n_failed`` resamples.
+        limits as ``<name>_lower`` and ``<name>_upper``; and ``n_failed`` resamples. The heading
+        names the two arms, and so do ``attrs["control"]`` and ``attrs["treated"]``. A resample with
+        no events in an arm counts, so a limit of the ratio may be 0 or infinite.
 
     Examples
     --------
@@ -107,27 +222,26 @@ def average_risk_difference(
     [-0.16]
     """
     check_number("level", level, 0.0, 1.0, strict=True)
-    grid, table = as_times(times), None if X is None else as_table(X)
-    positions = find_columns(treatment, [] if table is None else input_names(table), "treatment")
-    if len(positions) != 1:
-        raise ValueError(f"treatment must be one column; got {treatment!r}.")
-    codes, found = pd.factorize(column_of(table, positions[0]), sort=True)
-    wanted = found if values is None else as_list(values)
-    chosen = [find(each, found, "values", "values of the treatment") for each in wanted[:3]]
-    if len(set(chosen)) != 2 or len(chosen) != 2:
-        raise ValueError(
-            f"treatment has the values {listing(found)}. Name two with values=(control, treated)."
-        )
-    arms = [take(X, np.flatnonzero(codes == code)[:1]) for code in chosen]
-    statistic = partial(_standardise, positions[0], arms, grid, cause)
-    count = check_count("n_resamples", n_resamples, 0)
-    result = resample_statistic(
-        model, X, y, statistic, count, sample_weight, cluster, n_jobs, random_state, progress
-    )
-    lower, upper = result.interval(level) if count else np.full((2, *result.estimate.shape), np.nan)
+    grid, count = as_times(times), check_count("n_resamples", n_resamples, 0)
+    if count:
+        refuse_frozen(model, "average_risk_difference", ", or n_resamples=0 for estimates alone")
+    resampler = Resampler.of(model, X, y, sample_weight, cluster)
+    sample, arms = resampler.sample, _Arms.of(resampler.sample.X, treatment, values)
+    events = read_events(y, both=getattr(templates(model)[0], "both", None))
+    warn_if_cut(events, "average_risk_difference")
+    _warn_if_switched(arms, resampler)
+    risks = _Standardisation(arms, grid, cause, events.cases(cause))
+    settings = count, n_jobs, random_state, progress
+    result = replicate(model, sample, risks, lambda _: resampler.draw, *settings, risks.of_resample)
+    estimate = _with_contrasts(result.estimate)
+    lower, upper = _limits(_with_contrasts(result.samples), estimate, level)
     columns = {
         name + suffix: array[row]
         for row, name in enumerate(_QUANTITIES)
-        for suffix, array in (("", result.estimate), ("_lower", lower), ("_upper", upper))
+        for suffix, array in (("", estimate), ("_lower", lower), ("_upper", upper))
     }
-    return pd.DataFrame(columns, pd.Index(grid, name="time")).assign(n_failed=result.n_failed)
+    table = pd.DataFrame(columns, pd.Index(grid, name="time")).assign(n_failed=result.n_failed)
+    control, treated = arms.labels
+    table.columns.name = f"treated: {treated}, control: {control}"
+    table.attrs = {"control": control, "treated": treated}
+    return table

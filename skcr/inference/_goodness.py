@@ -5,14 +5,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from skcr._common import Array, check_count
-from skcr.inference._bootstrap import Sample, replicate
+from skcr._common import Array, check_count, refuse_rows
+from skcr._parallel import take
+from skcr.data._frames import to_pandas
+from skcr.data._splittable import splittable
+from skcr.data._tables import as_table, column_of, input_names
+from skcr.inference._bootstrap import refuse_frozen, replicate
 from skcr.inference._g_formula import mean_risks
+from skcr.inference._resamples import Sample
 from skcr.nonparametric._life_table import life_table
-from skcr.results._composition import template, unwrap
-from skcr.targets._read import read_events, require_events
+from skcr.results._composition import templates, unwrap
+from skcr.targets._read import read_events, require_events, warn_if_cut
 from skcr.targets._records import Events
+from skcr.targets._units import Units, with_field
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,24 @@ def _simulate(sample: Sample, events: Events, model: Any, random: Any) -> Sample
     )
 
 
+def _joined(sample: Sample, subjects: Units) -> Sample:
+    """One row for each subject. Nothing tells how covariates would go on past a subject's end."""
+    if subjects.are_rows:
+        return sample
+    table = np.empty((0, 0)) if sample.X is None else as_table(sample.X)
+    for position, name in enumerate(input_names(table)):
+        codes = pd.factorize(column_of(table, position))[0]
+        refuse_rows(
+            codes != codes[subjects.first[subjects.number]],
+            f"Column {name!r} of X",
+            "changes within a subject",
+            "goodness_of_fit cannot simulate covariates that change. Compare the model with a "
+            "larger one by likelihood_ratio_test.",
+        )
+    y = with_field(take(sample.y, subjects.last), "entry", np.zeros(len(subjects)))
+    return Sample(take(sample.X, subjects.first), y)
+
+
 def goodness_of_fit(
     model: Any,
     X: Any,
@@ -76,7 +101,8 @@ def goodness_of_fit(
     model : `GompertzCIF`, `ClaytonJointCR` or `ShenThallMultistate`, or a pipeline or search
         A copy is fitted to `X` and `y`.
     X, y
-        As for `fit`, without delayed entry or simultaneous events.
+        As for `fit`, without delayed entry or simultaneous events. A subject's spells are joined,
+        and its covariates may not change.
     n_resamples, n_jobs, random_state, progress
         As for `bootstrap`.
 
@@ -91,19 +117,22 @@ def goodness_of_fit(
     >>> goodness_of_fit(skcr.GompertzCIF(), X, y, n_resamples=9, random_state=0).samples.shape
     (9,)
     """
-    inner = template(model)
-    if not (hasattr(inner, "sample") and hasattr(inner, "cause")):
-        raise ValueError(
-            "goodness_of_fit needs a parametric competing-risks model, and not "
-            f"{type(inner).__name__}. For Cox and Fine–Gray, use proportionality_test."
-        )
-    events = require_events(read_events(y))
-    if events.delayed or getattr(inner, "both", None) is not None:
+    for inner in templates(model):
+        if not (hasattr(inner, "sample") and hasattr(inner, "cause")):
+            raise ValueError(
+                "goodness_of_fit needs a parametric competing-risks model, and not "
+                f"{type(inner).__name__}. For Cox and Fine–Gray, use proportionality_test."
+            )
+    refuse_frozen(model, "goodness_of_fit")
+    events = require_events(read_events(y := to_pandas(y)))
+    warn_if_cut(events, "goodness_of_fit")
+    if events.delayed or any(getattr(each, "both", None) is not None for each in templates(model)):
         raise ValueError(
             "goodness_of_fit cannot simulate delayed entry or simultaneous events. Compare the "
             "model with a larger one by likelihood_ratio_test."
         )
-    sample, count = Sample(X, y), check_count("n_resamples", n_resamples, 2)
+    sample = _joined(Sample(splittable(X, events), y), Units.of_subjects(events))
+    events, count = read_events(sample.y), check_count("n_resamples", n_resamples, 2)
     drawer = partial(partial, _simulate, sample, events)
     result = replicate(model, sample, _distance, drawer, count, n_jobs, random_state, progress)
     pvalue = (1 + (result.samples >= result.estimate).sum()) / (1 + len(result.samples))

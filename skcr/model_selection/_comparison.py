@@ -1,7 +1,9 @@
 """The result of `compare_models`."""
 
 from dataclasses import dataclass
+from html import escape
 from itertools import combinations
+from textwrap import fill, shorten
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,10 @@ from skcr.targets._labels import find
 
 REFERENCE = "no covariates"
 _METRICS = ("integrated_brier", "brier", "ipa", "auc", "concordance")
+# Characters of an error that are printed. `summary` has all of it.
+_LONGEST_REASON = 200
+# Scores of one model, fitted in two ways, can differ steadily by this much.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,10 @@ class FoldResult:
 
 
 class Comparison:
-    """Cross-validated scores of several models. It prints, and shows in a notebook, as `summary`.
+    """Cross-validated scores of several models.
+
+    It prints, and shows in a notebook, as a ranking by the integrated Brier score. A model is
+    "clearly worse" if the 95% interval of its difference from the best leaves out 0.
 
     Attributes
     ----------
@@ -95,16 +104,19 @@ class Comparison:
             With ``difference``, ``se``, ``lower``, ``upper``, ``p``, and the ``folds`` that count.
         """
         check_choice("metric", metric, _METRICS)
-        tail, tables = 0.5 + check_number("level", level, 0.0, 1.0, strict=True) / 2, {}
-        for model, versus in combinations(self._results, 2):
-            gap = self._by_fold(model, metric) - self._by_fold(versus, metric)
-            mean, count = gap.mean(), gap.count()
-            se = np.sqrt(gap.var() * (1.0 / count + self._overlap))
-            half = stdtrit(count - 1, tail) * se
-            table = {"difference": mean, "se": se, "lower": mean - half, "upper": mean + half}
-            table |= {"p": 2.0 * stdtr(count - 1, -(mean / se).abs()), "folds": count}
-            tables[model, versus] = pd.DataFrame(table).set_axis(self._causes)
+        check_number("level", level, 0.0, 1.0, strict=True)
+        pairs = combinations(self._results, 2)
+        tables = {pair: self._difference(*pair, metric, level) for pair in pairs}
         return pd.concat(tables, names=["model", "versus", "cause"])
+
+    def _difference(self, model: str, versus: str, metric: str, level: float) -> pd.DataFrame:
+        gap = self._by_fold(model, metric) - self._by_fold(versus, metric)
+        mean, count = gap.mean(), gap.count()
+        se = np.sqrt(gap.var() * (1.0 / count + self._overlap))
+        half = stdtrit(count - 1, 0.5 + level / 2) * se
+        table = {"difference": mean, "se": se, "lower": mean - half, "upper": mean + half}
+        table |= {"p": 2.0 * stdtr(count - 1, -(mean / se).abs()), "folds": count}
+        return pd.DataFrame(table).set_axis(self._causes)
 
     def plot(self, metric: str = "brier", *, cause: Any = None, ax: Any = None) -> ScoreDisplay:
         """Draw "brier", "ipa" or "auc" over time, for one cause or for all of them."""
@@ -126,8 +138,60 @@ class Comparison:
                 )
         return ScoreDisplay(curves, "Time", f"Cross-validated {SCORE_LABELS[metric]}").plot(ax)
 
+    def _ranking(self) -> pd.DataFrame:
+        """For each cause, the models from the best down, each set against the best, as text."""
+        names, rows = list(self._results), []
+        brier, auc = (
+            np.array([self._by_fold(name, metric).mean() for name in names])
+            for metric in ("integrated_brier", "auc")
+        )
+        failed = [sum(not fold.scores for fold in self._results[name]) for name in names]
+        for k, cause in enumerate(self._causes):
+            # A mean over fewer folds is not comparable, and so cannot be the best.
+            order = np.lexsort((brier[:, k], failed))
+            for j in order:
+                gap = self._difference(names[j], names[order[0]], "integrated_brier", 0.95).iloc[k]
+                against = ("", "best") if j == order[0] and failed[j] == 0 else _verdict(gap)
+                scores = _shown(brier[j, k], ".4f"), _shown(auc[j, k], ".3f")
+                rows.append((str(cause), str(names[j]), *scores, *against))
+        columns = ["cause", "model", "IBS", "AUC", "IBS less the best (95% CI)", "verdict"]
+        return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
+
+    def _notes(self) -> list[str]:
+        """What the table shows, and then what went wrong."""
+        n_folds = len(self._results[REFERENCE])
+        notes = [
+            f"Means over {n_folds} folds, up to time {self.times[-1]:.4g}. "
+            "IBS is the integrated Brier score."
+        ]
+        for model, folds in self._results.items():
+            failed = [fold.error for fold in folds if not fold.scores]
+            doubted = [fold.error for fold in folds if fold.scores and fold.error]
+            for errors, fault in ((failed, " failed"), (doubted, ",")):
+                if errors:
+                    reason = shorten(errors[0], _LONGEST_REASON, placeholder=" …")
+                    notes.append(f"{model}{fault} on {len(errors)} of {n_folds} folds: {reason}")
+        return notes
+
     def __repr__(self) -> str:
-        return repr(self.summary())
+        return "\n".join([self._ranking().to_string(), *(fill(n, 88) for n in self._notes())])
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html(float_format="{:.4f}".format)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes())
+        return f"<div>{self._ranking().to_html()}{notes}</div>"
+
+
+def _shown(value: float, form: str) -> str:
+    return "" if np.isnan(value) else format(value, form)
+
+
+def _verdict(gap: pd.Series) -> tuple[str, str]:
+    """A difference from the best with its interval, and whether that leaves out 0."""
+    if gap["folds"] == 0:
+        return "", "failed"
+    shown = f"{gap['difference']:+.4f}"
+    if gap["folds"] > 1:
+        shown += f" ({gap['lower']:+.4f}, {gap['upper']:+.4f})"
+    if gap["lower"] > _ROUNDING:
+        return shown, "clearly worse"
+    return shown, "clearly better" if gap["upper"] < -_ROUNDING else "unclear"

@@ -1,28 +1,32 @@
 """Folds that balance the causes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import BaseCrossValidator, check_cv
+from sklearn.model_selection import BaseCrossValidator
 
-from skcr._common import Array, check_choice, check_count, check_lengths, generator
-from skcr.targets._labels import as_groups
-from skcr.targets._read import is_multivariate, read_events, read_outcomes
+from skcr._common import Array, check_choice, check_count, generator, muted
+from skcr.data._splittable import splittable
+from skcr.results._refit import WholeFolds
+from skcr.targets._read import warn_if_cut
+from skcr.targets._units import Fold, Units, read_any, split_subjects
 
 
 class CauseStratifiedKFold(BaseCrossValidator):
     """K folds with the same mix of causes and censoring.
 
     For a multistate target it balances deaths too, and for a multivariate one the patterns of
-    events. If `split` is given `groups`, each group stays in one fold.
+    events. A subject stays in one fold, and counts by its outcome at the end. If `split` is given
+    `groups`, each group stays in one fold too.
 
     Parameters
     ----------
     n_splits : int, default=5
     shuffle : bool, default=False
-        Without it, the rows of each cause are dealt to the folds in turn.
+        Without it, the subjects of each cause are dealt to the folds in turn.
     random_state : int or RandomState, optional
 
     Examples
@@ -49,16 +53,21 @@ class CauseStratifiedKFold(BaseCrossValidator):
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of the training rows and of the test rows of each fold."""
-        kinds = (read_outcomes(y) if is_multivariate(y) else read_events(y)).kinds()
-        check_lengths(X=range(X.shape[0]) if hasattr(X, "shape") else X, y=kinds)
-        group = None if groups is None else as_groups(groups, "groups", kinds)
+        target = read_any(y)
+        splittable(X, target)  # It checks the lengths.
+        subjects = Units.of_subjects(target)
+        kinds = target.kinds()[subjects.last]
+        group = None if groups is None else subjects.group_of_each(groups, "groups")
+        if group is None:
+            warn_if_cut(target, "CauseStratifiedKFold")
         n_units = len(kinds) if group is None else int(group.max()) + 1
         if n_units < self.n_splits:
             raise ValueError(
-                f"n_splits={self.n_splits} needs as many rows or groups; got {n_units}."
+                f"n_splits={self.n_splits} needs as many rows, subjects or groups; got {n_units}."
             )
         random = generator(self.random_state) if self.shuffle else None
         fold = self._deal(kinds, random) if group is None else self._by_group(kinds, group, random)
+        fold = fold[subjects.number]
         for number in range(self.n_splits):
             yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
 
@@ -78,16 +87,18 @@ class CauseStratifiedKFold(BaseCrossValidator):
         return self._deal(rarest * (len(kinds) + 1) + sizes, random)[group]
 
 
-def make_folds(cv: Any, X: Any, y: Any, groups: Any, seed: int | None) -> list[tuple[Array, Array]]:
-    """The folds of `cv`. A number gives stratified ones, shuffled if there is a `seed`."""
+def _as_splitter(cv: Any, seed: int | None) -> Any:
     if cv is None or isinstance(cv, Integral):
-        cv = CauseStratifiedKFold(5 if cv is None else int(cv), seed is not None, seed)
-    rows = np.zeros((len(y), 1)) if X is None else X
-    folds = [(np.asarray(a), np.asarray(b)) for a, b in check_cv(cv).split(rows, y, groups)]
-    if groups is not None:
-        group = as_groups(groups, "groups", y)
-        if any(np.isin(group[test], group[train]).any() for train, test in folds):
-            raise ValueError(
-                "cv puts rows of one group on both sides. Give a number, or GroupKFold."
-            )
+        return CauseStratifiedKFold(5 if cv is None else int(cv), seed is not None, seed)
+    return cv
+
+
+def make_folds(cv: Any, X: Any, y: Any, group: Array | None, seed: int | None) -> list[Fold]:
+    """The folds of `cv`. A number gives stratified ones, shuffled if there is a `seed`."""
+    if isinstance(cv, WholeFolds):  # This is a search inside another tool, which has the groups.
+        return list(replace(cv, cv=_as_splitter(cv.cv, seed)).split(X, y))
+    with muted():  # The caller has said whatever there is to say of `y`.
+        folds = split_subjects(_as_splitter(cv, seed), X, y, group)
+    if group is not None and Units.of_groups(group).split_by(folds):
+        raise ValueError("cv puts rows of one group on both sides. Give a number, or GroupKFold.")
     return folds

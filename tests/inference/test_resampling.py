@@ -1,6 +1,10 @@
 """The bootstrap, the g-formula and the goodness-of-fit test."""
 
+import warnings
+
+import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
@@ -9,8 +13,10 @@ from sklearn.preprocessing import OneHotEncoder
 
 import skcr
 from skcr import AalenJohansen, CauseSpecificCox, GompertzCIF
+from skcr.exceptions import DataWarning
 from skcr.inference import average_risk_difference, bootstrap, goodness_of_fit
 from tests.helpers import ESTIMATORS, each, make, problem, standard_errors
+from tests.model_selection.spies import cut
 from tests.reference import TIMES, cohort
 
 DATA = cohort("untied")
@@ -139,3 +145,85 @@ def test_a_coefficient_that_runs_off_is_a_failure_and_a_risk_is_not():
     assert not bootstrap(
         CauseSpecificCox(), X, y, lambda m: m.predict(X[rows[:1]]), **shared
     ).n_failed
+
+
+def test_resamples_of_spells_are_those_of_their_subjects():
+    X, y = problem(CauseSpecificCox, 120)
+    X, model = X.assign(z=np.arange(120) % 2), skcr.FineGray(alpha=0.02)
+    X_cut, y_cut, origin = cut(X, y)
+    for name, values in [("cluster", np.arange(120) // 2), ("sample_weight", 1 + origin[:120] % 4)]:
+        for whole, spells in [({}, {}), ({name: values}, {name: values[origin]})]:
+            shared = {"n_resamples": 3, "random_state": 0}
+            assert_allclose(
+                bootstrap(model, X_cut, y_cut, **shared, **spells).samples,
+                bootstrap(model, X, y, **shared, **whole).samples,
+                atol=1e-7,
+            )
+            shared |= {"treatment": "z", "times": 1, "cause": 1}
+            assert_allclose(
+                average_risk_difference(model, X_cut, y_cut, **shared, **spells),
+                average_risk_difference(model, X, y, **shared, **whole),
+                atol=1e-7,
+            )
+    with pytest.raises(ValueError, match="cluster changes within a subject"):
+        bootstrap(model, X_cut, y_cut, cluster=np.arange(len(y_cut)))
+
+
+def test_the_g_formula_averages_over_first_rows_and_warns_of_a_treatment_that_changes():
+    X, y = problem(CauseSpecificCox, 120)
+    X, y, _ = cut(X.assign(z=np.arange(120) % 2), y)
+    X, later = X.assign(a=X["a"] + (y["entry"] > 0)), y["entry"] > 0
+    shared = {"treatment": "z", "times": 1, "cause": 2, "n_resamples": 0}
+    risk = CauseSpecificCox().fit(X, y).predict_cumulative_incidence(X[~later].assign(z=1), 1)
+    found = average_risk_difference(CauseSpecificCox(), X, y, **shared)
+    assert found["risk_treated"].item() == pytest.approx(risk[:, 2].mean())
+    with pytest.warns(DataWarning, match="treatment changes within 40 subject"):
+        average_risk_difference(CauseSpecificCox(), X.assign(z=X["z"] * later), y, **shared)
+
+
+@pytest.mark.parametrize(
+    "model", [CauseSpecificCox(), skcr.FineGray(), AalenJohansen(strata="arm")], ids=repr
+)
+def test_resamples_with_no_events_among_the_controls_count(model):
+    arm = pd.Categorical(np.repeat(["placebo", "active"], 100), ["placebo", "active"])
+    event = np.r_[1, 1, [2] * 20, [0] * 78, [1] * 25, [2] * 20, [0] * 55]
+    time = np.where(event, np.random.default_rng(0).uniform(0, 4, 200), 6)
+    X, y = pd.DataFrame({"arm": arm}), skcr.make_target(time=time, event=event)
+    found = average_risk_difference(
+        model, X, y, treatment="arm", times=5, cause=1, n_resamples=40, random_state=0
+    )
+    # A resample lacks both events with a chance of e⁻² = 0.14.
+    row = found.iloc[0]
+    assert (row["n_failed"], row["risk_control_lower"], row["ratio_upper"]) == (0, 0, np.inf)
+    assert 1 < row["ratio_lower"] < row["ratio"] == pytest.approx(12.5, rel=0.05)
+    assert found.attrs == {"control": "placebo", "treated": "active"}
+    assert "treated: active, control: placebo" in repr(found)
+
+
+def test_a_bootstrap_on_threads_is_quiet_and_mutes_no_later_warning():
+    X, y = problem(CauseSpecificCox, 80)
+
+    def noisy(model):
+        warnings.warn("from the statistic", UserWarning, stacklevel=1)
+        return model.coef_
+
+    with warnings.catch_warnings(record=True) as caught, joblib.parallel_config("threading"):
+        warnings.simplefilter("always")
+        before = list(warnings.filters)
+        found = bootstrap(CauseSpecificCox(), X, y, noisy, n_resamples=20, n_jobs=4, random_state=0)
+        assert warnings.filters == before
+        warnings.warn("later", UserWarning, stacklevel=1)
+    assert [str(each.message) for each in caught] == ["from the statistic", "later"]
+    alone = bootstrap(CauseSpecificCox(), X, y, lambda m: m.coef_, n_resamples=20, random_state=0)
+    assert_allclose(found.samples, alone.samples)
+
+
+def test_goodness_of_fit_joins_spells_and_refuses_covariates_that_change():
+    X, y = problem(GompertzCIF, 120)
+    X_cut, y_cut, _ = cut(X, y)
+    shared = {"n_resamples": 2, "random_state": 0}
+    model = skcr.ClaytonJointCR(baseline="weibull", association=0)
+    whole, spells = (goodness_of_fit(model, *data, **shared) for data in [(X, y), (X_cut, y_cut)])
+    assert_allclose([spells.statistic, *spells.samples], [whole.statistic, *whole.samples], 1e-6)
+    with pytest.raises(ValueError, match="'a' of X changes within a subject"):
+        goodness_of_fit(model, X_cut.assign(a=y_cut["entry"]), y_cut)

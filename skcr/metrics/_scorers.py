@@ -1,23 +1,27 @@
 """Scorers for scikit-learn's cross-validation and searches."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcr._common import Array, check_choice, listing, warn
+from skcr._parallel import take
 from skcr.data._columns import Rows
+from skcr.data._splittable import splittable
 from skcr.exceptions import DataWarning
-from skcr.metrics._brier import brier_terms, time_average
+from skcr.metrics._brier import brier, brier_terms, time_average
 from skcr.metrics._inputs import Scored
 from skcr.metrics._ranking import auc, concordance
 from skcr.nonparametric._censoring import CensoringWeights
-from skcr.results._composition import competing_risks, fitted, unwrap
+from skcr.results._composition import competing_risks, fitted, innermost, is_ours, unwrap
 from skcr.results._model import Fitted
+from skcr.results._other_models import OtherModel, listed_causes
 from skcr.targets._labels import find, positions
-from skcr.targets._read import by_subject, warn_if_cut
+from skcr.targets._read import by_subject, read_events, warn_if_cut
 from skcr.targets._vectors import as_times
 
 _NAMES = ("integrated_brier", "auc", "concordance", "log_likelihood")
@@ -74,6 +78,46 @@ class Scoring:
         return float(time_average(sums, times).mean())
 
 
+@dataclass(frozen=True)
+class OtherScoring:
+    """As `Scoring`, for another library's model."""
+
+    model: OtherModel
+    X: Any
+    weights: CensoringWeights
+
+    @classmethod
+    def of(cls, model: Any, X: Any, y: Any, sample_weight: Any) -> "OtherScoring":
+        given, listed = read_events(y, sample_weight), listed_causes(model)
+        events, first = by_subject(given, "the score")
+        other = OtherModel(model, [given.labels if listed is None else listed])
+        return cls(other, take(splittable(X, given), first), CensoringWeights(events))
+
+    def times(self) -> Array:
+        return self.weights.grid(None)
+
+    def causes(self, cause: Any) -> list[Any]:
+        own, labels = self.model.readings[0], self.weights.events.labels
+        unseen = labels[positions(labels, own) < 0]
+        if len(unseen) == len(labels) > 1:
+            raise ValueError(
+                f"The model has the causes {listing(own)}, and y has {listing(labels)}. Label "
+                "both targets alike."
+            )
+        known = [*own, *unseen]
+        return known if cause is None else [known[find(cause, known, "cause")]]
+
+    def by_cause(self, times: Array, causes: list[Any]) -> list[Scored]:
+        events, known = self.weights.events, self.causes(None)
+        risk = self.model.probabilities(self.X, len(events), times, known)
+        slices = zip(causes, positions(causes, known) + 1, strict=True)
+        return [Scored(self.weights, events.cases(cause), risk[:, k], times) for cause, k in slices]
+
+    def integrated_brier(self, times: Array, cause: Any) -> float:
+        scores = np.array([brier(each) for each in self.by_cause(times, self.causes(cause))])
+        return float(time_average(scores, times).mean())
+
+
 def concordances(scored: Scored) -> Array:
     """At each time, of the risks by that time."""
     columns = [[j] for j in range(len(scored.times))]
@@ -95,19 +139,21 @@ def mean_log_likelihood(model: Any, X: Any, y: Any, sample_weight: Any) -> float
     return float(target.weight @ values / target.size)
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)
 class Scorer:
     """An object and not a function, because only an object can request `sample_weight`."""
 
     name: str
     cause: Any = None
     times: Any = None
+    weight_request: bool | str | None = field(default=True, repr=False, hash=False)
 
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         if self.name == "log_likelihood":
             return mean_log_likelihood(estimator, X, y, sample_weight)
-        scoring = Scoring.of(estimator, X, y, sample_weight)
-        cause = scoring.model.estimator.cause if self.cause is None else self.cause
+        inner = innermost(estimator, None)[0]
+        scoring = (Scoring if is_ours(inner) else OtherScoring).of(estimator, X, y, sample_weight)
+        cause = inner.cause if self.cause is None and is_ours(inner) else self.cause
         if self.times is None:
             times = scoring.times()[None if self.name == "integrated_brier" else -1 :]
         else:
@@ -124,11 +170,30 @@ class Scorer:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A stored search holds its scorer, and should name only what is public."""
-        return partial(make_scorer, cause=self.cause, times=self.times), (self.name,)
+        make = partial(make_scorer, cause=self.cause, times=self.times)
+        return make, (self.name,), {"weight_request": self.weight_request}
+
+    def set_score_request(self, *, sample_weight: bool | str | None = True) -> Self:
+        """Say whether metadata routing gives this scorer the weights, as it does by default.
+
+        Parameters
+        ----------
+        sample_weight : bool, str or None, default=True
+            False scores without weights, a name takes the metadata of that name as the weights,
+            and None makes it an error to pass any.
+        """
+        if not get_config()["enable_metadata_routing"]:
+            raise RuntimeError(
+                "set_score_request needs metadata routing. Turn it on with "
+                "sklearn.set_config(enable_metadata_routing=True)."
+            )
+        replace(self, weight_request=sample_weight).get_metadata_routing()  # It checks the value.
+        self.weight_request = sample_weight
+        return self
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=repr(self))
-        request.score.add_request(param="sample_weight", alias=True)
+        request.score.add_request(param="sample_weight", alias=self.weight_request)
         return request
 
     def _accept_sample_weight(self) -> bool:
@@ -138,6 +203,9 @@ class Scorer:
 
 def make_scorer(name: str, *, cause: Any = None, times: Any = None) -> Scorer:
     """A scorer for ``cross_validate`` and every search, alone or in a dict. Greater is better.
+
+    All but the log-likelihood also score another library's model, if it has a
+    ``predict_cumulative_incidence(X, times)`` of shape (n, K + 1, T).
 
     Parameters
     ----------

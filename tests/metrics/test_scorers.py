@@ -105,3 +105,18 @@ def test_the_default_brier_scorer_is_score_and_misuse_is_refused():
         make_scorer("log_likelihood", cause=1)
     with pytest.raises(ValueError, match="'auc'"):
         make_scorer("roc")
+
+
+@pytest.mark.parametrize("request_", [False, "for_scoring"])
+def test_a_scorer_can_decline_the_weights_or_take_others(request_):
+    with pytest.raises(RuntimeError, match="enable_metadata_routing"):
+        make_scorer("auc").set_score_request(sample_weight=request_)
+    with sklearn.config_context(enable_metadata_routing=True):
+        scorer = make_scorer("auc").set_score_request(sample_weight=request_)
+        model = skcr.FineGray().set_fit_request(sample_weight=True)
+        params = {"sample_weight": WEIGHT} | ({request_: WEIGHT[::-1]} if request_ else {})
+        shared = {"cv": [(TRAIN, TEST)], "params": params}
+        found = cross_validate(model, X, Y, scoring=pickle.loads(pickle.dumps(scorer)), **shared)
+    model.fit(X.iloc[TRAIN], Y[TRAIN], WEIGHT[TRAIN])
+    weight = WEIGHT[::-1][TEST] if request_ else None
+    assert found["test_score"] == make_scorer("auc")(model, X.iloc[TEST], Y[TEST], weight)

@@ -15,8 +15,9 @@ from skcr.data._subjects import unchanged
 from skcr.nonparametric._product_integral import before
 from skcr.targets._labels import as_groups, find
 from skcr.targets._read import read_events, require_events
+from skcr.targets._records import Events
 
-_MAX_GROUPS = 1000
+MAX_GROUPS = 1000
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,8 @@ def _compare(y: Any, groups: Any, cause: Any, strata: Any, score: _Score) -> Tes
     events = require_events(read_events(y))
     group = as_groups(groups, "groups", events)
     n_groups = int(group.max()) + 1
-    if not 2 <= n_groups <= _MAX_GROUPS:
-        raise ValueError(f"groups has {n_groups} distinct value(s), and needs 2 to {_MAX_GROUPS}.")
+    if not 2 <= n_groups <= MAX_GROUPS:
+        raise ValueError(f"groups has {n_groups} distinct value(s), and needs 2 to {MAX_GROUPS}.")
     stratum = np.zeros(len(events), dtype=np.intp)
     for column in [] if strata is None else np.asarray(strata).reshape(len(strata), -1).T:
         own = as_groups(column, "strata", events)
@@ -61,20 +62,33 @@ def _compare(y: Any, groups: Any, cause: Any, strata: Any, score: _Score) -> Tes
     cases = (
         events.observed if cause is None else events.code == find(cause, events.labels, "cause") + 1
     )
-    _, exit, enter, _ = events.ranked
+    statistic, df = _statistic(events, group, stratum, cases, score)
+    if not df:
+        raise ValueError(
+            "The groups cannot be compared: no event happens while two of them are at risk in one "
+            "stratum. Check that groups and strata are not the same variable."
+        )
+    return chi_squared(statistic, df)
+
+
+def _statistic(
+    events: Events, group: Array, stratum: Array, cases: Array, score: _Score
+) -> tuple[float, int]:
+    """The χ² and its degrees of freedom, with weights as frequencies."""
+    (_, exit, enter, _), n_groups = events.ranked, int(group.max()) + 1
     total, covariance = np.zeros(n_groups), np.zeros((n_groups, n_groups))
     for rows in group_members(stratum):
         times = np.unique(exit[rows][events.observed[rows]])
 
         def counts(
-            ranks: Array, marked: Any = None, rows: Array = rows, times: Array = times
+            ranks: Array, marked: Any = True, rows: Array = rows, times: Array = times
         ) -> Array:
             """By group, at the last event time that is no later than each row's rank."""
             cell = group[rows] * (len(times) + 1) + np.searchsorted(
                 times, ranks[rows], side="right"
             )
-            found = np.bincount(cell, marked, n_groups * (len(times) + 1))
-            return found.reshape(n_groups, -1)[:, 1:].astype(np.float64)
+            found = np.bincount(cell, events.weight[rows] * marked, n_groups * (len(times) + 1))
+            return found.reshape(n_groups, -1)[:, 1:]
 
         leaving = counts(exit) if enter is None else counts(exit) - counts(enter - 1)
         at_risk = np.cumsum(leaving[:, ::-1], axis=1)[:, ::-1]
@@ -84,13 +98,7 @@ def _compare(y: Any, groups: Any, cause: Any, strata: Any, score: _Score) -> Tes
                 at_risk, counts(exit, cases[rows]), counts(exit, others[rows])
             )
             total, covariance = total + own_score, covariance + own_covariance
-    statistic, df = quadratic_form(total, covariance)
-    if not df:
-        raise ValueError(
-            "The groups cannot be compared: no event happens while two of them are at risk in one "
-            "stratum. Check that groups and strata are not the same variable."
-        )
-    return chi_squared(statistic, df)
+    return quadratic_form(total, covariance)
 
 
 def _log_rank(at_risk: Array, failed: Array, others: Array) -> tuple[Array, Array]:
@@ -127,6 +135,19 @@ def _gray(at_risk: Array, failed: Array, others: Array, rho: float) -> tuple[Arr
         ):
             covariance += (effect * variance) @ effect.T
     return score, covariance
+
+
+def gray_p(events: Events, group: Array, cause: int) -> float:
+    """Gray's p for the cause at a position, with weights; NaN if the groups cannot be compared.
+
+    `events` have no delayed entry and no rows of weight 0, and `group` is numbered from 0.
+    """
+    events, group = (
+        (events, group) if events.subject is None else (events.joined(), group[events.spells.first])
+    )
+    one_stratum, cases = np.zeros_like(group), events.code == cause + 1
+    statistic, df = _statistic(events, group, one_stratum, cases, partial(_gray, rho=0.0))
+    return chi_squared(statistic, df).pvalue if df else np.nan
 
 
 def gray_test(y: Any, groups: Any, *, cause: Any, strata: Any = None, rho: float = 0) -> TestResult:

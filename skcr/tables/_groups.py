@@ -1,0 +1,79 @@
+"""A target parted into groups, in the order that the user declared."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcr._arrays import group_members
+from skcr._common import Array, check_lengths, plain, refuse_rows
+from skcr.data._frames import to_pandas
+from skcr.data._subjects import unchanged
+from skcr.nonparametric._tests import MAX_GROUPS
+from skcr.targets._read import read_events, weighted_rows
+from skcr.targets._records import Events
+from skcr.targets._vectors import as_vector
+
+
+def _column(groups: Any) -> pd.Series:
+    values = to_pandas(groups)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(as_vector(values, "groups"))
+    column = pd.Series(values)
+    if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
+        # Only Arrow's own array shows the order of its levels.
+        return to_pandas(column.array.__arrow_array__())
+    return column
+
+
+def ordered_groups(groups: Any) -> tuple[list[Any], Array]:
+    """The groups' labels, and each row's position among them.
+
+    A category keeps its declared order, and anything else is sorted. Labels are compared exactly.
+    """
+    column = _column(groups)
+    remedy = "Give each row a group, or drop those rows."
+    refuse_rows(column.isna().to_numpy(), "groups", "is missing (NaN)", remedy)
+    try:
+        position, found = pd.factorize(column, sort=True)
+    except TypeError:  # Labels of several types, which have no order.
+        position, found = pd.factorize(column)
+    return [plain(label) for label in found], position
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """The rows that have weight, and the `position` of each among the groups that have any."""
+
+    events: Events
+    labels: list[Any]
+    position: Array
+
+    @classmethod
+    def of(cls, y: Any, groups: Any, sample_weight: Any = None) -> "Grouped":
+        """Without `groups`, the one group is "all"."""
+        given = read_events(y, sample_weight)
+        labels, position = ["all"], np.zeros(len(given), dtype=np.intp)
+        if groups is not None:
+            labels, position = ordered_groups(groups)
+            check_lengths(y=given, groups=position)
+        if given.subject is not None:
+            remedy = "Give each subject's first group in all its rows."
+            refuse_rows(~unchanged(given, position), "groups", "changes within a subject", remedy)
+        used, position = np.unique(position[given.weight > 0], return_inverse=True)
+        if len(used) > MAX_GROUPS:
+            raise ValueError(
+                f"groups has {len(used)} distinct values, and the limit is {MAX_GROUPS}. Cut a "
+                "number into a few groups first, as with pandas.qcut."
+            )
+        return cls(weighted_rows(given), [labels[each] for each in used], position)
+
+    def __iter__(self) -> Iterator[Events]:
+        """Each group's rows, with the causes of all the groups."""
+        if len(self.labels) == 1:
+            return iter([self.events])
+        return (self.events.take(rows) for rows in group_members(self.position))

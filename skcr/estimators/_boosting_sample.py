@@ -1,0 +1,116 @@
+"""One cause's training rows, in an order and in folds that depend only on what they hold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skcr._arrays import divide
+from skcr._common import Array
+
+# Equal rows are different people who happen to agree, and not copies, if so many distinct rows
+# have their covariates, and if they would give each fold so many.
+_SHARED_BY, _IN_EACH_FOLD = 4, 2
+
+
+def pattern_hash(scaled: Array) -> Array:
+    """A number for each row that depends only on the ranks of its values."""
+    ranks = pd.DataFrame(scaled).rank(method="dense").fillna(0).to_numpy(dtype=np.uint64)
+    factors = pd.util.hash_array(np.arange(1, scaled.shape[1] + 1)) | np.uint64(1)
+    return pd.util.hash_array(ranks @ factors)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Row i is at risk at the event times numbered from `start[i]` up to, but without, `stop[i]`.
+
+    `rows` has each one's place in the training table, and `fold` the fold that holds it out.
+    """
+
+    rows: Array
+    start: Array
+    stop: Array
+    failed: Array
+    weight: Array
+    fold: Array
+    n_times: int
+
+    @classmethod
+    def of(
+        cls,
+        given: "Sample",
+        pattern: Array,
+        subject: Array | None,
+        n_folds: int,
+        random: np.random.Generator,
+    ) -> "Sample":
+        """Merge equal subjects into one with their total weight, sort them, and deal the folds.
+
+        So a weight is the row repeated, and no copy of a held-out subject is trained on.
+        """
+        outcome = pd.DataFrame({"x": pattern, "a": given.start, "b": 2 * given.stop + given.failed})
+        content = pd.util.hash_pandas_object(outcome, index=False).to_numpy()
+        whole = content
+        if subject is not None:
+            sums = np.zeros(subject.max() + 1, dtype=np.uint64)
+            np.add.at(sums, subject, content)
+            whole = sums[subject]
+        unit = np.unique(whole, return_inverse=True)[1]
+        order = np.lexsort((given.weight, content, unit))
+        new = np.append(True, (np.diff(unit[order]) != 0) | (np.diff(content[order]) != 0))
+        first, weight = order[new], np.add.reduceat(given.weight[order], np.flatnonzero(new))
+        fold = _deal(unit, given, n_folds, random)[first]
+
+        # With few distinct covariates and coarse times, a row can stand for a large part of the
+        # cohort. Held out at once, it would make every model look wrong: all folds share it.
+        alike = np.unique(pattern[first], return_inverse=True)[1]
+        shared = (np.bincount(alike)[alike] >= _SHARED_BY) & (weight >= _IN_EACH_FOLD * n_folds)
+        pieces = np.where(shared, n_folds, 1)
+        first, weight, fold = (np.repeat(each, pieces) for each in (first, weight / pieces, fold))
+        fold[np.repeat(shared, pieces)] = np.tile(np.arange(n_folds), shared.sum())
+        own = (each[first] for each in (given.rows, given.start, given.stop, given.failed))
+        # Penalties count rows, and must not depend on the scale of the weights.
+        return cls(*own, weight / weight.mean(), fold, given.n_times)
+
+    def failures(self, weight: Array) -> Array:
+        """The weight of the events at each time."""
+        return np.bincount(self.stop[self.failed] - 1, weight[self.failed], self.n_times)
+
+    def at_risk(self, weight: Array) -> Array:
+        """The weight at risk at each time."""
+        size = self.n_times + 1
+        change = np.bincount(self.stop, weight, size) - np.bincount(self.start, weight, size)
+        # Taking late entrants away can round a small risk set below its own failures.
+        return np.maximum(np.cumsum(change[:0:-1])[::-1], self.failures(weight))
+
+    def breslow(self, log_risk: Array) -> Array:
+        """The jumps of the baseline hazard."""
+        return divide(self.failures(self.weight), self.at_risk(self.weight * np.exp(log_risk)))
+
+    def exposure(self, jumps: Array) -> Array:
+        """Each row's baseline hazard while it is at risk."""
+        cumulative = np.append(0.0, np.cumsum(jumps))
+        return cumulative[self.stop] - cumulative[self.start]
+
+    def by_period(self, edges: Array) -> tuple["Sample", Array, Array]:
+        """A row for each period entered; the row that each comes from; and its period.
+
+        Period p has the event times numbered from `edges[p]` up to `edges[p + 1]`.
+        """
+        start = np.maximum(self.start[:, None], edges[:-1])
+        stop = np.minimum(self.stop[:, None], edges[1:])
+        row, period = np.nonzero(start < stop)
+        start, stop = start[row, period], stop[row, period]
+        failed = self.failed[row] & (stop == self.stop[row])
+        weight, fold = self.weight[row], self.fold[row]
+        return Sample(self.rows[row], start, stop, failed, weight, fold, self.n_times), row, period
+
+
+def _deal(unit: Array, given: Sample, n_folds: int, random: np.random.Generator) -> Array:
+    """Each row's fold. Units with like outcomes go to different folds, in a random order."""
+    end = np.zeros(unit.max() + 1, dtype=np.intp)
+    np.maximum.at(end, unit, given.stop + given.failed * (given.n_times + 1))
+    hands = np.tile(np.arange(n_folds), (len(end) // n_folds + 1, 1))
+    fold = np.empty(len(end), dtype=np.intp)
+    fold[np.argsort(-end, kind="stable")] = random.permuted(hands, axis=1).ravel()[: len(end)]
+    return fold[unit]

@@ -17,7 +17,9 @@ from skcr.estimators._pseudo_regressor import PseudoObservationRegressor
 from skcr.estimators._shen_thall import ShenThallMultistate
 from skcr.nonparametric._pseudo import pseudo_observations
 from skcr.nonparametric._tests import gray_test, logrank_test
-from skcr.results._composition import predict_cumulative_incidence
+from skcr.results._composition import predict_cumulative_incidence, predict_interval
+from skcr.results._restricted_mean import predict_restricted_mean
+from skcr.results._stripping import without_training_data
 from skcr.targets._build import make_multistate_target, make_multivariate_target, make_target
 from skcr.targets._read import to_sksurv
 
@@ -40,13 +42,24 @@ __all__ = [
     "make_multivariate_target",
     "make_target",
     "predict_cumulative_incidence",
+    "predict_interval",
+    "predict_restricted_mean",
     "pseudo_observations",
     "to_sksurv",
+    "without_training_data",
 ]
 
 _publish(__name__, *__all__)
 
-_ON_FIRST_USE = ("datasets", "inference", "lifelines", "metrics", "model_selection", "plotting")
+_ON_FIRST_USE = (
+    "datasets",
+    "inference",
+    "lifelines",
+    "metrics",
+    "model_selection",
+    "plotting",
+    "tables",
+)
 
 
 def __getattr__(name: str) -> _Any:

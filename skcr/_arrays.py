@@ -11,7 +11,7 @@ from skcr._common import Array, check_result_size
 # Numbers in one working array: 256 kB, so that a few of them stay in cache.
 BLOCK = 32_768
 # Numbers in one block of predictions.
-_PREDICTION_BLOCK = 500_000
+PREDICTION_BLOCK = 500_000
 
 
 @cache
@@ -32,7 +32,7 @@ def blocks(n_rows: int, width: int = 1, budget: int = BLOCK) -> Iterator[slice]:
 
 
 def prediction_blocks(n_rows: int, width: int) -> Iterator[slice]:
-    return blocks(n_rows, max(width, 16), _PREDICTION_BLOCK)
+    return blocks(n_rows, max(width, 16), PREDICTION_BLOCK)
 
 
 def in_blocks(n_rows: int, shape: tuple[int, ...], predict: Callable[[slice], Array]) -> Array:

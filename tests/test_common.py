@@ -247,13 +247,13 @@ def test_a_pickle_names_only_public_classes_and_predicts_the_same(cls):
 def test_a_failed_fit_leaves_the_estimator_as_it_was(cls):
     X, y = problem(cls)
     model = make(cls)
-    with pytest.raises(ValueError, match="NaN"):
-        model.fit(X.assign(a=np.nan), y)
+    with pytest.raises(ValueError, match="missing"):
+        model.fit(X, y, np.full(len(y), np.nan))
     with pytest.raises(NotFittedError):
         model.predict(X)
     before = model.fit(X, y).predict(X)
-    with pytest.raises(ValueError, match="NaN"):
-        model.fit(X.assign(c=np.nan), y)
+    with pytest.raises(ValueError, match="missing"):
+        model.fit(X.assign(c=1.0), y, np.full(len(y), np.nan))
     assert_array_equal(model.predict(X), before)
     assert not hasattr(model.fit(X.to_numpy(), y), "feature_names_in_")
 

@@ -51,7 +51,15 @@ SEPARATION = (
     "finite estimate. Set alpha > 0, merge levels, or drop it."
 )
 # Terms with these codes were left out of the fit, and are not counted as parameters.
-HELD = ("no_events", "collinear", "empty_level", "one_cause", "no_later_deaths", "settled")
+HELD = (
+    "no_events",
+    "collinear",
+    "empty_level",
+    "empty_period",
+    "one_cause",
+    "no_later_deaths",
+    "settled",
+)
 
 CODES = {
     "no_events": Code(
@@ -65,6 +73,7 @@ CODES = {
         "at 0, without a standard error. Drop them to silence this.",
     ),
     "empty_level": Code("a level has no training rows: held at 0, like the reference level", FIXED),
+    "empty_period": Code("the cause has no events in this period: held at 0", FIXED),
     "one_cause": Code("only one cause has events: held at independence", FIXED),
     "no_later_deaths": Code("no one died after this event: held at independence", FIXED),
     "settled": Code(

@@ -2,6 +2,7 @@
 
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -19,6 +20,7 @@ from skcr.metrics._scorers import Scorer
 from skcr.results._fit import Fit
 from skcr.results._model import Fitted, label_position
 from skcr.results._storage import restore_state, stored_state
+from skcr.results._stripping import stripped_fit
 from skcr.targets._vectors import as_time
 
 # The checks of the settings that several estimators have.
@@ -129,12 +131,21 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
         check_is_fitted(self)
         return Fitted(self, self._supports, self._fit)
 
+    def __skcr_without_training_data__(self) -> Self:
+        if "_fit" not in vars(self):
+            return deepcopy(self)
+        bare = object.__new__(type(self))
+        vars(bare).update(vars(self), _fit=stripped_fit(self._fit))
+        return deepcopy(bare)
+
     def __sklearn_is_fitted__(self) -> bool:
         return "_fit" in vars(self)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True
+        tags.input_tags.string = not self._supports.covariates
+        tags.input_tags.allow_nan = tags.input_tags.string or self._supports.table == "raw"
         return tags
 
     __getstate__, __setstate__ = stored_state, restore_state
@@ -187,7 +198,7 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
         return fit_of(self).fit.summary(level)
 
     def predict_interval(
-        self, X: Any, times: Any = None, level: float = 0.95
+        self, X: Any, times: Any = None, level: float = 0.95, after: Any = None
     ) -> tuple[Array, Array]:
         """Pointwise confidence limits for `predict_cumulative_incidence`.
 
@@ -199,12 +210,14 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
         X : array or frame of shape (n, columns), or None
         times : float or array-like of shape (T,), optional
         level : float, default=0.95
+        after : float or array-like of shape (n,), optional
+            As in `predict_cumulative_incidence`.
 
         Returns
         -------
         lower, upper : arrays in the shape of the prediction
         """
-        return fit_of(self).interval(X, times, level)
+        return fit_of(self).interval(X, times, level, after)
 
 
 class RiskEstimator(Estimator):
@@ -212,7 +225,7 @@ class RiskEstimator(Estimator):
 
     causes_ = FromFit(lambda fit: fit.labels.copy())
 
-    def predict_cumulative_incidence(self, X: Any, times: Any = None) -> Array:
+    def predict_cumulative_incidence(self, X: Any, times: Any = None, after: Any = None) -> Array:
         """The probability of being event-free, and of having had each cause, by each time.
 
         Parameters
@@ -220,17 +233,20 @@ class RiskEstimator(Estimator):
         X : array or frame of shape (n, columns), or None
         times : float or array-like of shape (T,), optional
             In any order. By default ``times_``.
+        after : float or array-like of shape (n,), optional
+            A time at which the subject is known to be event-free. `times` keep their origin, and
+            the risk by a time up to `after` is 0.
 
         Returns
         -------
         array of shape (n, K + 1, T)
             Slice 0 is the event-free probability, and slice k the risk of ``causes_[k - 1]``.
         """
-        return fit_of(self).probabilities(X, times)
+        return fit_of(self).probabilities(X, times, after=after)
 
-    def predict_survival_function(self, X: Any, times: Any = None) -> Array:
+    def predict_survival_function(self, X: Any, times: Any = None, after: Any = None) -> Array:
         """The event-free probability, shape (n, T): slice 0 of `predict_cumulative_incidence`."""
-        return fit_of(self).probabilities(X, times, 0)
+        return fit_of(self).probabilities(X, times, 0, after)
 
     def predict(self, X: Any) -> Array:
         """The risk of `cause` (or of the first cause) by ``horizon_``: shape (n,)."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skcr.data._periods import PeriodColumns
 from skcr.data._read import Data
 from skcr.data._supports import regression_supports
 from skcr.estimators._base import RiskEstimator
@@ -12,7 +13,7 @@ from skcr.estimators._checks import far_from_data, has_heavy_ties
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import predict_cumulative_hazard, residuals
 from skcr.estimators._regression import column_usage
-from skcr.estimators._semiparametric import PartialProblem
+from skcr.estimators._semiparametric import PartialProblem, by_period
 from skcr.likelihoods._hazard_models import CauseSpecificHazards
 from skcr.results._fit import Fit
 from skcr.results._hazard_curves import HazardCurves
@@ -38,6 +39,9 @@ class CauseSpecificCox(RiskEstimator):
     product_limit : bool, default=True
         Take the event-free probability as Π(1 − dH). False takes exp(−H) inside the integral, and
         slice 0 is then what the causes leave, floored at zero.
+    time_varying : dict, optional
+        From a column to the times at which its effect changes: ``{"age": [2, 5]}`` gives age a
+        coefficient in (0, 2], one in (2, 5], and one after that.
     %(risks)s
     %(regression)s
 
@@ -75,6 +79,7 @@ class CauseSpecificCox(RiskEstimator):
     shared: Any = None
     proportional_baselines: bool = False
     product_limit: bool = True
+    time_varying: dict[Any, Any] | None = None
     cause: Any = None
     horizon: Any = None
     causes: Any = None
@@ -84,6 +89,7 @@ class CauseSpecificCox(RiskEstimator):
     robust: bool = False
     max_iter: int = 200
     tol: float = 1e-08
+    penalty_factor: Any = None
 
     _supports = regression_supports(
         entry=True,
@@ -99,28 +105,41 @@ class CauseSpecificCox(RiskEstimator):
     def _problem(self, data: Data) -> PartialProblem:
         present, proportional = data.target.present(), bool(self.proportional_baselines)
         usage = column_usage(self, data, list(data.target.labels), ~present)
+        shared = data.columns.select(self.shared, "shared")
+        if (usage.used[:, shared].sum(axis=0) < min(2, len(present))).any():
+            raise ValueError("shared names a column that covariates= gives to at most one cause.")
+        common = set(data.columns.sources()[shared])
+        data, usage, periods = by_period(self, data, usage)
+        if isinstance(data.columns, PeriodColumns):
+            shared = shared[data.columns.repeats]
+            if proportional and present.sum() > 1 and not common >= set(data.columns.cuts):
+                raise ValueError(
+                    "With proportional_baselines=True, a column in time_varying has to be shared "
+                    "too; otherwise the model would depend on where the column has its 0."
+                )
+            # What is shared is known from the other causes' events.
+            known = shared & usage.free.any(axis=0)
+            usage.held[(usage.held == "empty_period") & known] = ""
         free = usage.free
         if proportional:
             free = np.column_stack([free, present & (np.cumsum(present) > 1)])
         slots = np.arange(free.size).reshape(free.shape)
-        shared = data.columns.select(self.shared, "shared")
-        if (usage.used[:, shared].sum(axis=0) < min(2, len(slots))).any():
-            raise ValueError("shared names a column that covariates= gives to at most one cause.")
         for column in np.flatnonzero(shared):
             users = np.flatnonzero(free[:, column])
             slots[users, column] = slots[users[:1], column]
-        hazards = CauseSpecificHazards(slots, self.ties == "efron", proportional)
+        hazards = CauseSpecificHazards(slots, self.ties == "efron", proportional, periods=periods)
         return PartialProblem.of(
             self, data, usage, hazards, free, proportional_baselines=proportional
         )
 
     def _estimate(self, data: Data) -> Fit:
+        problem, events = self._problem(data), data.target
         curves = partial(HazardCurves, product_limit=bool(self.product_limit))
-        fit, events = self._problem(data).fit(data, curves), data.target
+        fit = problem.fit(problem.data, curves)
         if has_heavy_ties(events):
             plain = self.ties == "breslow" and self.product_limit
             fit = fit.with_diagnostics(
-                far_from_data(fit, data, "far_from_data" if plain else "coarse_times")
+                far_from_data(fit, problem.data, "far_from_data" if plain else "coarse_times")
             )
         counts = np.bincount(events.code, events.weight)[1:]
         return fit.with_criteria(fit.statistics["n_parameters"], np.log(counts[counts > 0]).mean())

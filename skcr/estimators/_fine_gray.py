@@ -7,7 +7,7 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.data._columns import aliased, within_groups
-from skcr.data._read import Data
+from skcr.data._read import Cohort, Data
 from skcr.data._supports import Exclusion, regression_supports
 from skcr.diagnostics._codes import FAILURES, Diagnostic
 from skcr.estimators._base import RiskEstimator
@@ -15,7 +15,7 @@ from skcr.estimators._checks import changing_covariates, far_from_data, has_heav
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import residuals
 from skcr.estimators._regression import column_usage, penalty_space
-from skcr.estimators._semiparametric import PartialProblem, solve
+from skcr.estimators._semiparametric import PartialProblem, by_period, solve
 from skcr.likelihoods._hazard_models import SubdistributionHazards, censoring_regression
 from skcr.likelihoods._partial_assembly import PartialLoss
 from skcr.results._fit import Fit
@@ -31,13 +31,28 @@ def _censoring_coefficients(model: Any, data: Data) -> Array:
     gram = within_groups(data.rows.design, data.target.weight, data.rows.stratum)
     free = ~aliased(gram, everything, model.alpha > 0)
     space = penalty_space(model, data, free, everything)
-    solution = solve(model, PartialLoss([censoring_regression(data)]), space, data)
+    solution = solve(
+        model, PartialLoss([censoring_regression(data, data.rows.design)]), space, data
+    )
     if solution.failure:
         raise ValueError(
             f"The Cox model of censoring did not converge: {FAILURES[solution.failure]}. "
             "Use censoring='km', or set alpha > 0."
         )
     return solution.x
+
+
+def _judge_weights(fit: Fit, cohort: Cohort) -> list[Diagnostic]:
+    """Whether known censoring times went unused, or strata are too small for their own weights."""
+    events, hazards, n_strata = cohort.target, fit.curves.model, len(fit.columns.seen)
+    unused = events.censor_time is not None and hazards.observation(cohort).delayed
+    found = [Diagnostic("censor_time_unused")] * unused
+    estimated = (unused or events.censor_time is None) and (events.censored.any() or events.delayed)
+    small = n_strata >= _MANY_STRATA and events.size < _SMALL_STRATUM * n_strata
+    if small and estimated and events.present().sum() > 1 and not hazards.pooled:
+        details = {"count": n_strata, "size": events.size / n_strata}
+        found.append(Diagnostic("small_strata", details=details))
+    return found
 
 
 @estimator
@@ -58,6 +73,9 @@ class FineGray(RiskEstimator):
         The model of censoring: Kaplan–Meier in each stratum, Kaplan–Meier over all strata, which
         small ones such as matched pairs need, or Cox on all of `X` under the same penalty. "cox"
         takes time in proportion to rows × events, and the variance treats its weights as known.
+    time_varying : dict, optional
+        From a column to the times at which its effect changes: ``{"age": [2, 5]}`` gives age a
+        coefficient in (0, 2], one in (2, 5], and one after that.
     %(risks)s
     %(regression)s
 
@@ -87,6 +105,7 @@ class FineGray(RiskEstimator):
     ties: str = "breslow"
     strata: Any = None
     censoring: str = "km"
+    time_varying: dict[Any, Any] | None = None
     cause: Any = None
     horizon: Any = None
     causes: Any = None
@@ -96,6 +115,7 @@ class FineGray(RiskEstimator):
     robust: bool = False
     max_iter: int = 200
     tol: float = 1e-08
+    penalty_factor: Any = None
 
     _supports = regression_supports(
         entry=True,
@@ -113,9 +133,10 @@ class FineGray(RiskEstimator):
         modelled = self.censoring == "cox" and data.target.censored.any()
         censoring = _censoring_coefficients(self, data) if modelled else None
         usage = column_usage(self, data, list(data.target.labels), ~data.target.present())
+        data, usage, periods = by_period(self, data, usage)
         slots = np.arange(usage.used.size).reshape(usage.used.shape)
         hazards = SubdistributionHazards(
-            slots, self.ties == "efron", censoring, self.censoring == "pooled"
+            slots, self.ties == "efron", censoring, self.censoring == "pooled", periods=periods
         )
         kind = (
             "cox" if modelled else "pooled" if hazards.pooled and data.rows.stratum.any() else "km"
@@ -123,26 +144,13 @@ class FineGray(RiskEstimator):
         return PartialProblem.of(self, data, usage, hazards, usage.free, censoring=kind)
 
     def _estimate(self, data: Data) -> Fit:
+        problem = self._problem(data)
         # With the rows in the order of time, the many look-ups by time stay in cache.
-        cohort, events, n_strata = data.in_time_order(), data.target, len(data.columns.seen)
-        fit = self._problem(data).fit(cohort, SubdistributionCurves)
+        cohort = problem.data.in_time_order()
+        fit = problem.fit(cohort, SubdistributionCurves)
         code = "coarse_times" if has_heavy_ties(cohort.target) else "far_from_data"
-        found = changing_covariates(data) + far_from_data(fit, replace(data, **vars(cohort)), code)
-        unused = events.censor_time is not None and fit.curves.model.observation(cohort).delayed
-        found += [Diagnostic("censor_time_unused")] * unused
-        weighted = events.present().sum() > 1 and (unused or events.censor_time is None)
-        small = n_strata >= _MANY_STRATA and data.target.size < _SMALL_STRATUM * n_strata
-        if (
-            small
-            and weighted
-            and self.censoring != "pooled"
-            and (events.censored.any() or events.delayed)
-        ):
-            found.append(
-                Diagnostic(
-                    "small_strata", details={"count": n_strata, "size": data.target.size / n_strata}
-                )
-            )
-        return fit.with_diagnostics(found)
+        found = changing_covariates(data)
+        found += far_from_data(fit, replace(problem.data, **vars(cohort)), code)
+        return fit.with_diagnostics(found + _judge_weights(fit, cohort))
 
     residuals = residuals

@@ -86,7 +86,7 @@ def predict_cumulative_hazard(self: Any, X: Any, times: Any = None) -> Array:
 
 def cohort_of(model: Fitted, X: Any, y: Any, sample_weight: Any) -> Cohort:
     """The given rows. If they are the training rows, they have their weights and clusters."""
-    given, known = model.target(y, sample_weight), model.fit.curves.cohort
+    given, known = model.target(y, sample_weight), model.fit.curves.training_rows()
     rows, events = model.rows(X, len(given)), given.with_causes(model.fit.labels)
     if len(given) == len(known.kept):
         own = events.take(known.kept)
@@ -133,7 +133,7 @@ def residuals(
             out = np.zeros((len(cohort.kept), len(slots)))
             for fit in fits:
                 for layer, cause in enumerate(fit.causes):
-                    out[cohort.kept, cause] = fit.martingale(layer)
+                    out[cohort.kept, cause] += fit.martingale(layer)
             return out
         residual = PartialFit.schoenfeld if kind == "schoenfeld" else PartialFit.scores
         values = gather(fits, slots.size, residual)

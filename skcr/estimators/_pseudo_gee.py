@@ -1,6 +1,6 @@
 """Generalised estimating equations on pseudo-observations."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from skcr._public import record
 from skcr.data._columns import Rows, check_size
 from skcr.data._read import Data
 from skcr.data._supports import regression_supports
-from skcr.distributions._jet import Jet
+from skcr.distributions._jet import Jet, total
 from skcr.distributions._parameters import Term
 from skcr.estimators._base import RiskEstimator
 from skcr.estimators._checks import far_from_data
@@ -21,7 +21,8 @@ from skcr.estimators._docs import estimator
 from skcr.estimators._regression import Problem, column_usage, penalty_space, specify
 from skcr.likelihoods._estimating_equations import GEE_LINKS, SquaredError
 from skcr.nonparametric._pseudo import jackknife
-from skcr.results._curves import Centred, Predictor, slice_variances
+from skcr.results._conditional import conditional_slopes, slice_signs, split_grid
+from skcr.results._curves import Centred, Predictor
 from skcr.results._estimates import Entry
 from skcr.results._fit import Fit
 from skcr.results._pseudo_curves import PseudoCurves, PseudoTimes
@@ -54,34 +55,62 @@ class GEECurves(PseudoCurves):
         return np.where(unsettled, GEE_LINKS[self.link][1](linear), self.own.marginal_at().round())
 
     def variance(self, times: Array) -> Predictor:
-        return self._delta_method(times, GEE_LINKS[self.link][1], self.centred.covariance)
+        gradients = self._gradients(times, GEE_LINKS[self.link][1])
+        return lambda rows: self._slice_variances(gradients(rows), len(times))
+
+    def conditional_variance(self, times: Array) -> Callable[[Rows, Array], Array]:
+        def predict(rows: Rows, after: Array) -> Array:
+            grid, split = split_grid(times, after)
+            slopes = conditional_slopes(*split(self.incidence(grid, len(rows))(rows)), times, after)
+            by_time = self._gradients(grid, GEE_LINKS[self.link][1])(rows)
+            at_start = by_time(np.searchsorted(grid, after))
+
+            def gradient(column: int) -> Array:
+                own = by_time(np.searchsorted(grid, times[column])), at_start
+                return total(s[..., column] @ g for s, g in zip(slopes, own, strict=True))[:, 1:]
+
+            return self._slice_variances(gradient, len(times))
+
+        return predict
 
     def log_hazard_variance(self, times: Array, covariance: Array | None = None) -> Predictor:
         """Of the linear predictor, which under the default link is that."""
-        covariance = self.centred.covariance if covariance is None else covariance
-        variance = self._delta_method(times, GEE_LINKS["identity"][1], covariance)
-        return lambda rows: variance(rows)[:, 1:]
+        gradients = self._gradients(times, GEE_LINKS["identity"][1])
+        return lambda rows: self._slice_variances(gradients(rows), len(times), covariance)[:, 1:]
 
-    def _delta_method(self, times: Array, mean: Any, covariance: Array) -> Predictor:
-        """The shape of the curve between the own times is taken as known."""
+    def _slice_variances(
+        self, gradient: Callable[[Any], Array], n_times: int, covariance: Array | None = None
+    ) -> Array:
+        """The delta method, from the risks' gradients at each time: shape (rows, K + 1, T)."""
+        covariance = self.centred.covariance if covariance is None else covariance
+        signs = slice_signs(len(self.own.marginal))
+        by_time = (signs @ gradient(column) for column in range(n_times))
+        return np.stack([((own @ covariance) * own).sum(axis=2) for own in by_time], axis=2)
+
+    def _gradients(self, times: Array, mean: Any) -> Callable[[Rows], Callable[[Any], Array]]:
+        """For some rows and the number of a time, or one for each row: (rows, K, parameters).
+
+        The shape of the curve between the own times is taken as known.
+        """
         blend = self.own.blend(times)
         n_causes, n_times = len(blend), len(self.own.times)
 
-        def predict(rows: Rows) -> Array:
+        def of_rows(rows: Rows) -> Callable[[Any], Array]:
             linear, source, unsettled = self._linear(rows)
             slope = mean(Jet.variable(linear, 0)).gradient[0] * unsettled
             slope = np.broadcast_to(slope, linear.shape)
 
-            def gradient(column: int, k: int) -> Array:
-                by_time = slope[:, k] * blend[k, :-1, column]
-                out = np.zeros((len(rows), n_causes, len(covariance) // n_causes))
-                out[:, k, :n_times] = by_time @ np.eye(n_times)[source[k]]
-                out[:, k, n_times:] = by_time.sum(axis=1)[:, None] * rows.design
-                return out.reshape(len(rows), -1)
+            def gradient(column: Any) -> Array:
+                out = np.zeros((len(rows), n_causes, n_causes, len(self.centred.value) // n_causes))
+                for k in range(n_causes):
+                    by_time = slope[:, k] * blend[k, :-1].T[column]
+                    out[:, k, k, :n_times] = by_time @ np.eye(n_times)[source[k]]
+                    out[:, k, k, n_times:] = by_time.sum(axis=1)[:, None] * rows.design
+                return out.reshape(len(rows), n_causes, -1)
 
-            return slice_variances(gradient, n_causes, [covariance] * len(times))
+            return gradient
 
-        return predict
+        return of_rows
 
 
 def _unsettled(own: PseudoTimes) -> Array:
@@ -163,6 +192,7 @@ class PseudoObservationGEE(RiskEstimator):
     robust: bool = False
     max_iter: int = 200
     tol: float = 1e-08
+    penalty_factor: Any = None
 
     _supports = regression_supports(sandwich=True, choices={"link": tuple(GEE_LINKS)})
 

@@ -1,13 +1,14 @@
 """What the estimators with coefficients share: columns by part, and the report of a solution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from skcr._common import Array, listing, plain
-from skcr.data._columns import aliased, within_groups
+from skcr._common import Array, check_number, listing, plain
+from skcr.data._columns import Columns, aliased, within_groups
 from skcr.data._read import Data
 from skcr.diagnostics._codes import FAILURES, HELD, Diagnostic
 from skcr.distributions._parameters import Term
@@ -17,6 +18,7 @@ from skcr.results._fit import Fit, Specification, column_sketch, row_sums
 from skcr.solver._curvature import Curvature, curvature
 from skcr.solver._newton import Solution, Space
 from skcr.targets._labels import find
+from skcr.targets._vectors import as_numbers
 
 # A term depends on a flat direction if that moves it by this share of its own scale.
 _DRIFT = 1e-3
@@ -62,6 +64,8 @@ def column_usage(
     used = np.ones((len(parts), design.shape[1]), dtype=bool)
     held, idle = np.full(used.shape, "", dtype=object), data.columns.empty_levels()
     whole = within_groups(design, weight, stratum) if stratum.any() else data.correlation
+    # A penalty makes a column's coefficient unique, whatever the other columns are.
+    shrunk = model.alpha * penalty_factors(model, data.columns) > 0
     for part, columns in enumerate(by_part(model.covariates, parts, "covariates", None)):
         if columns is not None:
             used[part] = data.columns.select(columns, "covariates")
@@ -71,16 +75,52 @@ def column_usage(
         rows, gram = subsets[part] if subsets else None, whole
         if rows is not None:
             gram = within_groups(design[rows], weight[rows], stratum[rows])
-        held[part, aliased(gram, used[part] & ~idle, model.alpha > 0)] = "collinear"
+        for own, penalised in ((shrunk, True), (~shrunk, False)):
+            held[part, aliased(gram, used[part] & ~idle & own, penalised)] = "collinear"
         held[part, idle] = "empty_level"
     return Usage(used, held)
 
 
+def penalty_factors(model: Any, columns: Columns) -> Array:
+    """What `alpha` is multiplied by, for each column of the design."""
+    given, factors = getattr(model, "penalty_factor", None), np.ones(len(columns.center))
+    if given is None:
+        return factors
+    if isinstance(given, pd.Series):
+        given = given.to_dict()
+    elif not isinstance(given, Mapping):
+        if np.shape(given) != (len(columns.names),):
+            raise ValueError(
+                "penalty_factor must be a dict from columns to factors, such as {'age': 0}, or "
+                f"one number for each of the {len(columns.names)} columns of X."
+            )
+        values = as_numbers(given, "penalty_factor")
+        if not (np.isfinite(values) & (values >= 0)).all():
+            raise ValueError("penalty_factor must hold finite numbers of at least 0.")
+        return values[columns.sources()]
+    # Columns with one factor are looked up together, as there may be thousands.
+    by_factor: dict[float, list[Any]] = {}
+    for column, factor in given.items():
+        checked = check_number(f"penalty_factor[{column!r}]", factor, 0.0)
+        by_factor.setdefault(checked, []).append(column)
+    named = np.zeros(len(factors), dtype=bool)
+    for factor, own in by_factor.items():
+        chosen = columns.select(own, "penalty_factor")
+        if (chosen & named).any():
+            raise ValueError("penalty_factor gives one column two factors. Name each once.")
+        factors[chosen], named = factor, named | chosen
+    return factors
+
+
 def penalty_space(model: Any, data: Data, free: Array, penalised: Array) -> Space:
-    """The solver's loss is per unit of the rows' weight, and `alpha` is per subject."""
-    return Space.of(
-        free, penalised, model.alpha * data.target.size / data.target.weight.sum(), model.l1_ratio
-    )
+    """`penalised` marks the slots of the design's columns, which come in order, part by part.
+
+    The solver's loss is per unit of the rows' weight, and `alpha` is per subject.
+    """
+    factors = np.zeros(len(free))
+    factors[penalised] = np.resize(penalty_factors(model, data.columns), penalised.sum())
+    alpha = model.alpha * data.target.size / data.target.weight.sum()
+    return Space.of(free, factors, alpha, model.l1_ratio)
 
 
 def specify(model: Any, data: Data, parts: Any, settings: Any, **more: Any) -> Specification:

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from skcr._common import Array
+from skcr.data._columns import Rows, check_size
+from skcr.data._periods import Periods, with_periods
 from skcr.data._read import Cohort, Data
 from skcr.distributions._parameters import Term
 from skcr.estimators._regression import Equations, Problem, Usage, penalty_space, specify
@@ -36,6 +39,29 @@ def solve(model: Any, loss: PartialLoss, space: Space, data: Data) -> Solution:
     return replace(found, n_iter=steps + found.n_iter)
 
 
+def by_period(model: Any, data: Data, usage: Usage) -> tuple[Data, Usage, Periods | None]:
+    """With a column of the design for each period of `time_varying`.
+
+    A coefficient is held at 0 if its cause has no event in its period, where it has no effect.
+    """
+    if model.time_varying is None or model.time_varying == {}:
+        return data, usage, None
+    columns, events = with_periods(data.columns, model.time_varying), data.target
+    periods, repeats = columns.periods(), columns.repeats
+    check_size(len(events.labels) * len(repeats))
+    held, informed = (
+        usage.held[:, repeats],
+        np.zeros((len(events.labels), len(repeats)), dtype=bool),
+    )
+    period = periods.of(events.ranked.times)[events.ranked.exit]
+    for number, own in enumerate(periods.columns):
+        failing = np.bincount(events.code[period == number], minlength=len(informed) + 1)[1:] > 0
+        informed[np.ix_(failing, own)] = True
+    held[~informed & (held == "")] = "empty_period"
+    rows = Rows(np.asfortranarray(data.rows.design[:, repeats]), data.rows.stratum)
+    return replace(data, columns=columns, rows=rows), Usage(usage.used[:, repeats], held), periods
+
+
 @dataclass(frozen=True)
 class PartialProblem(Problem):
     """A regression on risk sets, set up on its training rows. Its parts are the causes."""
@@ -54,14 +80,14 @@ class PartialProblem(Problem):
     ) -> "PartialProblem":
         """`free` is in the shape of the slots. Nested models must agree in the `settings`."""
         slots, everything = hazards.slots, np.arange(free.size)
-        penalised = np.isin(everything, slots[:, : usage.used.shape[1]])
+        penalised = everything % max(free.shape[1], 1) < usage.used.shape[1]
         space = penalty_space(model, data, np.isin(everything, slots[free]), penalised)
         settings |= {"ties": model.ties, "strata": strata_sum(data.target, data.rows.stratum)}
         specification = specify(model, data, data.target.labels, settings)
         return cls(model, data, specification, usage, space, np.zeros(free.size), hazards)
 
     def named_slots(self) -> dict[tuple[int, Any], int]:
-        return self.hazards.named_slots(self.usage.used.shape[1])
+        return self.hazards.named_slots()
 
     def _meat(self, cohort: Cohort, fits: list[PartialFit]) -> Array:
         return cohort.sampling.variance([(slice(None), self.hazards.row_scores(cohort, fits))])
@@ -74,9 +100,9 @@ class PartialProblem(Problem):
     def fit(self, cohort: Cohort, curves: Callable[..., Curves]) -> Fit:
         """Maximise on `cohort`, which is the training rows in any order."""
         hazards, regressions = self.hazards, self.hazards.regressions(cohort)
-        used = np.concatenate([each.slots for each in regressions])
         # Causes that share no coefficient are solved one by one.
-        groups = [regressions] if len(used) > len(set(used)) else [[each] for each in regressions]
+        groups = [list(own) for _, own in groupby(regressions, lambda each: each.causes)]
+        groups = [regressions] if len(np.unique(hazards.slots)) < hazards.slots.size else groups
         solutions, fits = [], []
         for group in groups:
             own = np.isin(

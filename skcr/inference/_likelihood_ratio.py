@@ -14,6 +14,7 @@ from skcr.inference._nesting import (
     not_nested,
     testable,
 )
+from skcr.inference._period_nesting import in_common_periods, later_periods, same_periods
 from skcr.inference._wald import CONSTRAINED, count_bounds, refer
 from skcr.nonparametric._tests import TestResult, quadratic_form
 from skcr.results._estimates import ASSOCIATION, Estimates
@@ -96,11 +97,10 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     if df <= 0:
         raise not_nested("it does not have fewer parameters")
     columns, centred = match_columns(small, large.columns, large.regression()), large.curves.centred
-    free = {name: slot for name, slot in large.curves.named_slots().items() if centred.free[slot]}
-    proven, own = (
-        check_coefficients(small, large.regression(), columns, free),
-        _coefficients(small, columns),
-    )
+    named, slots = in_common_periods(small, large.columns, large.curves.named_slots())
+    free = {name: slot for name, slot in slots.items() if centred.free[slot]}
+    proven = check_coefficients(small, large.regression(), columns, named, free)
+    own = _coefficients(small, columns + later_periods(small.columns) * (columns >= 0))
     other = _coefficients(large, np.arange(len(large.columns.center)))
     nulls = {row: 0.0 for cell, row in other.items() if cell not in own}
     for row, (part, term) in enumerate(zip(estimates.parts, estimates.terms, strict=True)):
@@ -132,6 +132,7 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     statistic = 2.0 * gain if gain > 1e-8 else 0.0
     if estimates.naive is not None and statistic:
         fixes_terms = len(rows) + len(contrasts) >= df and set(own) <= set(other)
+        fixes_terms = fixes_terms and same_periods(small, large, columns)
         factor = _adjustment(estimates, rows, values, contrasts) if fixes_terms else np.nan
         if np.isnan(factor):
             raise ValueError(

@@ -10,6 +10,7 @@ from skcr.distributions._baselines import BASELINES, SPLINE
 from skcr.distributions._pairs import PAIR_COPULAS
 from skcr.estimators._clayton import ClaytonJointCR
 from skcr.estimators._gompertz_cif import GompertzCIF
+from skcr.inference._period_nesting import Named
 from skcr.likelihoods._margins import Layout
 from skcr.results._composition import fitted
 from skcr.results._estimates import ASSOCIATION
@@ -72,22 +73,25 @@ def check_converged(model: Fitted) -> None:
 
 
 def check_coefficients(
-    smaller: Fit, larger: Specification, columns: Array, free: dict[Any, int]
+    smaller: Fit, larger: Specification, columns: Array, named: Named, free: Named
 ) -> bool:
     """Raise unless a larger model's coefficients can do all that those of `smaller` can.
 
-    `columns` comes from `match_columns`, and `free` has the larger model's free slots by name.
+    `columns` comes from `match_columns`, `named` has the smaller model's slots, and `free` the
+    larger one's that are free.
     Returns whether that is proven, which for columns that are not the same needs a sketch.
     """
     centred, sketch, proven = smaller.curves.centred, smaller.regression().sketch, True
-    own = {name: slot for name, slot in smaller.curves.named_slots().items() if centred.free[slot]}
+    own = {name: slot for name, slot in named.items() if centred.free[slot]}
     own = {(part, j): slot for (part, j), slot in own.items() if not isinstance(j, str)}
     shared: dict[int, set[Any]] = {}
     mapped = {(part, columns[j]): slot for (part, j), slot in own.items()}
     for name, slot in free.items():
         shared.setdefault(slot, set()).add(mapped.get(name))
     if any(len(slots) > 1 for slots in shared.values()):
-        raise not_nested("the second shares a coefficient between causes, and the first does not")
+        raise not_nested(
+            "the second has one coefficient for causes or periods in which the first has several"
+        )
     for part, j in own:
         if (part, columns[j]) not in free:
             span = [0, *(1 + name for k, name in free if k == part and not isinstance(name, str))]

@@ -26,18 +26,19 @@ _OVERALL = "(overall)"
 def _time_function(cohort: Cohort, fit: PartialFit, transform: str) -> Array:
     """The function of time that multiplies the covariates, at a likelihood's event times."""
     events, rank = cohort.target, fit.sets.keys % fit.sets.span
-    values = events.ranked.times[rank]
+    values, failed = events.ranked.times, np.isin(events.code - 1, fit.causes)
     if transform == "km":
-        failed = np.any(fit.model.failed, axis=0)
         # As in cox.zph: pooled over strata, and just before each time.
         table = life_table(replace(events, code=failed * 1))
-        values = 1.0 - table.event_free()[rank]
+        values = 1.0 - table.event_free()
     elif transform == "log":
-        if not values.all():
+        if not events.time[failed].all():
             raise ValueError("transform='log' cannot take events at time 0. Use 'km'.")
         values = np.log(values)
-    values = values - np.average(values, weights=fit.model.failed_weight)
-    return values / (np.abs(values).max() or 1.0)
+    # Over all of the cause's events, so that it is one function across periods.
+    at_events = values[events.ranked.exit[failed]]
+    centre = np.average(at_events, weights=events.weight[failed])
+    return (values[rank] - centre) / (np.abs(at_events - centre).max() or 1.0)
 
 
 def _equations(
@@ -66,6 +67,9 @@ def proportionality_test(model: Any, X: Any, y: Any, *, transform: str = "km") -
 
     For Cox they are those of R's ``cox.zph``. For Fine–Gray, and with clusters or ``robust=True``,
     the variance is the sandwich, with the censoring weights taken as known.
+
+    Where a column's p-value is small, give it an effect in each of a few periods with the model's
+    `time_varying`, or make it a stratum. A column with periods is tested within them.
 
     Parameters
     ----------
@@ -101,7 +105,7 @@ def proportionality_test(model: Any, X: Any, y: Any, *, transform: str = "km") -
         raise ValueError(
             "X and y are not the model's training data. Pass those, in the same order."
         )
-    cohort, size = curves.cohort, curves.model.slots.size
+    cohort, size = curves.training_rows(), curves.model.slots.size
     moving = np.diag(curves.centred.inverse_information) > 0
     check_converged(inner)
     robust = inner.supports.sandwich or cohort.sampling.survey

@@ -17,6 +17,7 @@ from skcr.inference._nesting import (
     not_nested,
     testable,
 )
+from skcr.inference._period_nesting import in_common_periods
 from skcr.inference._wald import CONSTRAINED, refer
 from skcr.nonparametric._tests import TestResult, quadratic_form
 from skcr.results._composition import prepare_input
@@ -27,11 +28,12 @@ from skcr.targets._read import warn_if_cut
 def _embed(fit: Fit, problem: Any, slopes: dict[int, Array]) -> tuple[Array, Array]:
     """A smaller fit as a point of a larger model, and its free parameters as directions there."""
     columns = match_columns(fit, problem.data.columns, problem.specification)
-    centred, slots, x = fit.curves.centred, problem.named_slots(), problem.start.copy()
+    centred, x = fit.curves.centred, problem.start.copy()
+    named, slots = in_common_periods(fit, problem.data.columns, problem.named_slots())
     free = {name: slot for name, slot in slots.items() if problem.space.free[slot]}
-    check_coefficients(fit, problem.specification, columns, free)
+    check_coefficients(fit, problem.specification, columns, named, free)
     embedding = np.zeros((len(x), len(centred.value)))
-    for (part, name), own in fit.curves.named_slots().items():
+    for (part, name), own in named.items():
         other = slots.get((part, name if isinstance(name, str) else columns[name]))
         if other is not None:
             x[other], embedding[other, own] = centred.value[own], 1.0

@@ -1,15 +1,16 @@
 """The partial likelihoods of a cohort: of cause-specific hazards, or of subdistribution hazards."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from skcr._common import Array
 from skcr._public import record
+from skcr.data._periods import Periods
 from skcr.data._read import Cohort
 from skcr.likelihoods._margins import coefficient_slots
 from skcr.likelihoods._partial import PartialLikelihood
@@ -29,25 +30,49 @@ class HazardModel(ABC):
     """Each cause's hazard is a step function times exp(xβ).
 
     `slots` has, for each cause and column, the position of its coefficient among all. Causes
-    that share a coefficient have the same position.
+    that share a coefficient have the same position. With `periods`, each cause has a partial
+    likelihood for the event times of each period, and the coefficients that act then.
     """
 
     slots: Array
     efron: bool
+    periods: Periods | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def regressions(self, cohort: Cohort) -> list[PartialRegression]:
-        """The partial likelihoods of the causes that have events."""
+        """The partial likelihoods of the causes and periods that have events."""
 
     def design(self, design: Array) -> Array:
-        """The columns that `slots` refers to."""
-        return design[:, : self.slots.shape[1]]
+        """The columns that `period_slots` refers to: each once, however many periods it has."""
+        if self.periods is None:
+            return design[:, : self.slots.shape[1]]
+        return np.asfortranarray(design[:, self.periods.columns[0]])
 
-    def _regression(self, cohort: Cohort, sets: RiskSets, causes: list[int]) -> PartialRegression:
-        failed = [cohort.target.code == k + 1 for k in causes]
-        likelihood = PartialLikelihood(sets, cohort.target.weight, failed, self.efron)
-        design = self.design(cohort.rows.design)
-        return PartialRegression.of(likelihood, design, causes, self.slots[causes])
+    def period_slots(self) -> Array:
+        """The coefficients that act in each period: shape (periods, causes, columns)."""
+        if self.periods is None:
+            return self.slots[None]
+        columns = self.periods.columns
+        further = self.slots[:, columns.max() + 1 :]
+        return np.stack([np.hstack([self.slots[:, own], further]) for own in columns])
+
+    def period_of(self, times: Array) -> Array:
+        return np.zeros(len(times), np.intp) if self.periods is None else self.periods.of(times)
+
+    def _regressions(
+        self, cohort: Cohort, design: Array, causes: list[int], risk_sets: Callable[..., RiskSets]
+    ) -> Iterator[PartialRegression]:
+        """Those of some causes with one baseline. `risk_sets` takes a mask of the failures."""
+        events, of_cause = cohort.target, [cohort.target.code == k + 1 for k in causes]
+        period = (
+            0 if self.periods is None else self.period_of(events.ranked.times)[events.ranked.exit]
+        )
+        for number, slots in enumerate(self.period_slots()):
+            failed = [own & (period == number) for own in of_cause]
+            if (any_cause := reduce(np.logical_or, failed)).any():
+                sets = risk_sets(any_cause)
+                likelihood = PartialLikelihood(sets, events.weight, failed, self.efron)
+                yield PartialRegression.of(likelihood, design, causes, slots[causes])
 
     def fits(self, cohort: Cohort, x: Array) -> list[PartialFit]:
         return [PartialFit(each, x) for each in self.regressions(cohort)]
@@ -56,13 +81,11 @@ class HazardModel(ABC):
         """Each row's share of the score: shape (rows, coefficients)."""
         return gather(fits, self.slots.size, PartialFit.scores)
 
-    def named_slots(self, n_columns: int) -> dict[tuple[int, Any], int]:
+    def named_slots(self) -> dict[tuple[int, Any], int]:
         """Each slot by its cause, and its column or its name."""
-        named = {
-            (k, "baseline"): own[-1] for k, own in enumerate(self.slots) if own[n_columns:].size
-        }
+        named: dict[tuple[int, Any], int] = {}
         for k, own in enumerate(self.slots):
-            named |= coefficient_slots(k, own[:n_columns])
+            named |= coefficient_slots(k, own)
         return named
 
 
@@ -77,23 +100,30 @@ class CauseSpecificHazards(HazardModel):
     proportional: bool = False
 
     def design(self, design: Array) -> Array:
-        if self.proportional:
-            return np.column_stack([design, np.ones(len(design))])
-        return super().design(design)
+        own = super().design(design)
+        return np.column_stack([own, np.ones(len(own))]) if self.proportional else own
+
+    def named_slots(self) -> dict[tuple[int, Any], int]:
+        last = self.slots.shape[1] - 1 if self.proportional else None
+        named = super().named_slots()
+        return {(k, "baseline" if j == last else j): slot for (k, j), slot in named.items()}
 
     def regressions(self, cohort: Cohort) -> list[PartialRegression]:
         timeline, present = Timeline.of(cohort), np.flatnonzero(cohort.target.present()).tolist()
-        regressions = []
-        for causes in [present] if self.proportional else [[k] for k in present]:
-            failed = reduce(np.logical_or, (cohort.target.code == k + 1 for k in causes))
-            sets = RiskSets(timeline, timeline.distinct(failed))
-            regressions.append(self._regression(cohort, sets, causes))
-        return regressions
+        design = self.design(cohort.rows.design)
+
+        def risk_sets(failed: Array) -> RiskSets:
+            return RiskSets(timeline, timeline.distinct(failed))
+
+        groups = [present] if self.proportional else [[k] for k in present]
+        return [
+            each for own in groups for each in self._regressions(cohort, design, own, risk_sets)
+        ]
 
 
-def censoring_regression(cohort: Cohort) -> PartialRegression:
+def censoring_regression(cohort: Cohort, design: Array) -> PartialRegression:
     """Cox's likelihood for the hazard of censoring."""
-    timeline, design, censored = Timeline.of(cohort), cohort.rows.design, cohort.target.censored
+    timeline, censored = Timeline.of(cohort), cohort.target.censored
     sets = RiskSets(timeline, timeline.distinct(censored))
     likelihood = PartialLikelihood(sets, cohort.target.weight, [censored], efron=False)
     return PartialRegression.of(likelihood, design, [0], np.arange(design.shape[1])[None])
@@ -116,23 +146,27 @@ class SubdistributionHazards(HazardModel):
         return Observation(Timeline.of(cohort), ~events.observed, events.weight, self.pooled)
 
     def regressions(self, cohort: Cohort) -> list[PartialRegression]:
-        events, timeline, regressions = cohort.target, Timeline.of(cohort), []
-        observation = self.observation(cohort)
-        for k in np.flatnonzero(events.present()).tolist():
-            failed = events.code == k + 1
-            keys, competing = timeline.distinct(failed), events.observed & ~failed
+        events, observation = cohort.target, self.observation(cohort)
+        timeline, design = observation.strata, self.design(cohort.rows.design)
+
+        def risk_sets(cause: int, failed: Array) -> RiskSets:
+            keys = timeline.distinct(failed)
+            competing = events.observed & (events.code != cause + 1)
             if events.ranked.censor is not None and not observation.delayed:
                 exit = np.where(competing, events.ranked.censor, events.ranked.exit)
-                sets = RiskSets(Timeline.of(cohort, exit), keys)
-            elif self.censoring_coefficients is None:
-                sets = RiskSets(timeline, keys, observation.carry(keys, competing))
-            else:
-                cox = PartialFit(censoring_regression(cohort), self.censoring_coefficients)
-                risk = np.exp(cox.design @ cox.x)
-                carried = cox_carry(timeline, keys, competing, cox.sets, cox.jumps, risk)
-                sets = RiskSets(timeline, keys, carried)
-            regressions.append(self._regression(cohort, sets, [k]))
-        return regressions
+                return RiskSets(Timeline.of(cohort, exit), keys)
+            if self.censoring_coefficients is None:
+                return RiskSets(timeline, keys, observation.carry(keys, competing))
+            cox = PartialFit(censoring_regression(cohort, design), self.censoring_coefficients)
+            risk = np.exp(design @ cox.x)
+            carried = cox_carry(timeline, keys, competing, cox.sets, cox.jumps, risk)
+            return RiskSets(timeline, keys, carried)
+
+        return [
+            each
+            for k in np.flatnonzero(events.present()).tolist()
+            for each in self._regressions(cohort, design, [k], partial(risk_sets, k))
+        ]
 
     def row_scores(self, cohort: Cohort, fits: list[PartialFit]) -> Array:
         def scores(fit: PartialFit, layer: int) -> Iterator[Array]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import field
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from skcr._common import Array
 from skcr._public import record
 from skcr.data._columns import Rows
+from skcr.results._conditional import ahead, at_times_and_start, conditional
 from skcr.results._estimates import normal_quantile
 
 # From some subjects to an array for them, at times that were fixed before.
@@ -55,6 +56,14 @@ class Curves(ABC):
         """Predicts the variances of `probabilities`, for an estimator that declares intervals."""
         raise TypeError(f"{type(self).__name__} has no variance.")
 
+    def conditional_variance(self, times: Array) -> Callable[[Rows, Array], Array]:
+        """The same, given no event by each row's own start. The rows have few distinct starts."""
+        raise TypeError(f"{type(self).__name__} has no variance.")
+
+    def without_rows(self) -> "Curves":
+        """The same curves, with nothing of the training rows but their steps."""
+        return self
+
     def log_hazard_variance(self, times: Array, covariance: Array | None = None) -> Predictor:
         """Predicts the variance of each log cumulative hazard, shape (rows, K, T); or what it would
         be if only the centred parameters were uncertain, with `covariance`.
@@ -64,6 +73,12 @@ class Curves(ABC):
     def step_times(self) -> Array | None:
         """The times at which the curves jump; None if they are smooth."""
         return None
+
+    def conditional_probabilities(self, times: Array, rows: Rows, after: Array) -> Array:
+        """The `probabilities`, given no event by each row's start."""
+        prepare = partial(self.probabilities, n_rows=len(rows))
+        slices, at_start = at_times_and_start(prepare, rows, times, after)
+        return conditional(np.where(ahead(times, after), slices, at_start), at_start)
 
     def probabilities(self, times: Array, n_rows: int) -> Predictor:
         """Predicts shape (rows, K + 1, T): the event-free probability, then the incidences."""
@@ -82,26 +97,6 @@ class Curves(ABC):
         return predict
 
 
-def conditional(later: Array, at_start: Array) -> Array:
-    """Slices given that there was no event by a start: (F_k(t) − F_k(a)) / S(a)."""
-    risks = np.clip((later[:, 1:] - at_start[:, 1:]) / at_start[:, :1], 0.0, 1.0)
-    return np.hstack([np.maximum(1.0 - risks.sum(axis=1, keepdims=True), 0.0), risks])
-
-
-def slice_variances(
-    gradient: Callable[[int, int], Array], n_causes: int, covariances: list[Array]
-) -> Array:
-    """The delta method: shape (rows, K + 1, T), from each time's covariance of the parameters.
-
-    `gradient(time, cause)` has the shape (rows, parameters). Slice 0 has minus their sum.
-    """
-    by_time = []
-    for column, covariance in enumerate(covariances):
-        own = [gradient(column, cause) for cause in range(n_causes)]
-        by_time.append([((g @ covariance) * g).sum(axis=1) for g in (np.sum(own, axis=0), *own)])
-    return np.transpose(by_time)
-
-
 def probability_interval(estimate: Array, variance: Array, level: float) -> Array:
     """Limits from a normal interval on log(−log p), stacked along a new second axis.
 
@@ -116,22 +111,36 @@ def probability_interval(estimate: Array, variance: Array, level: float) -> Arra
     return np.stack([lower, np.clip(estimate ** np.exp(-width) + cut, estimate, 1.0)], axis=1)
 
 
-def confidence_limits(curves: Any, times: Array, n_rows: int, level: float) -> Predictor:
-    """Predicts limits for the probabilities, of shape (rows, 2, slices, T); NaN where unknown."""
-    predict, variance = curves.probabilities(times, n_rows), curves.variance(times)
+def confidence_limits(
+    curves: Any, times: Array, n_rows: int, level: float, *, given_start: bool = False
+) -> Callable[..., Array]:
+    """Predicts limits for the probabilities, of shape (rows, 2, slices, T); NaN where unknown.
+
+    With `given_start` it also takes each row's start, and they are conditional.
+    """
+    if given_start:
+        predict = partial(curves.conditional_probabilities, times)
+        variance = curves.conditional_variance(times)
+    else:
+        predict, variance = curves.probabilities(times, n_rows), curves.variance(times)
     centred = getattr(curves, "centred", None)
     spread = cache(lambda: curves.log_hazard_variance(times))
     unknown = None if centred is None or not centred.unknown.size else centred.unknown
     drift = None if unknown is None else curves.log_hazard_variance(times, unknown @ unknown.T)
     exhaustible = curves.exhaustible and centred is not None and centred.value.size
 
-    def limits(rows: Rows) -> Array:
-        estimate = predict(rows)
-        out = probability_interval(estimate, variance(rows), level)
+    def limits(rows: Rows, *after: Array) -> Array:
+        estimate = predict(rows, *after)
+        out = probability_interval(estimate, variance(rows, *after), level)
         if exhaustible and len(own := np.flatnonzero((estimate[:, 0] < _EXHAUSTED).any(axis=1))):
             some = rows.take(own)
             shrink = np.exp(-normal_quantile(level) * np.sqrt(np.abs(spread()(some))))
-            lowest = np.nan_to_num(curves.cumulative_hazard(times)(some) * shrink)
+            hazard = curves.cumulative_hazard(times)(some)
+            if after:
+                hazard -= at_times_and_start(curves.cumulative_hazard, some, times, after[0][own])[
+                    1
+                ]
+            lowest = np.nan_to_num(np.maximum(hazard, 0.0) * shrink)
             out[own] = _widened(out[own], estimate[own], lowest, curves.separate)
         if drift is not None:
             lost = ~(drift(rows) <= np.maximum(_DRIFT**2, _DRIFT_SHARE**2 * spread()(rows)))

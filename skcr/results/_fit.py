@@ -1,6 +1,7 @@
 """The frozen result of a fit: all that an estimator keeps. docs/storage.md has the fields."""
 
 from dataclasses import field, replace
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,11 @@ def strata_sum(target: Any, stratum: Array) -> float:
     return float(np.square(np.bincount(stratum, target.weight * target.row_hash)).sum())
 
 
+def _rounded_up(time: float) -> float:
+    """To three significant digits."""
+    return float(Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(time)))
+
+
 @record("fit")
 class Fit:
     """A fitted model. Only a regression has a `specification` and any `estimates`."""
@@ -70,12 +76,19 @@ class Fit:
     statistics: dict[str, Any] = field(default_factory=dict)
     specification: Specification | None = None
     both: Any = None
+    # The longest follow-up, rounded up so that it is no subject's own time; and the number of rows.
+    follow_up: float = np.inf
+    n_rows: int = 0
 
     @classmethod
     def of(cls, data: Data, curves: Curves, **fields: Any) -> "Fit":
         """A fit to `data` that has `curves`, and any of the other `fields`."""
         times, median = data.target.default_times(), float(data.target.event_quantile(0.5))
         fields = {"times": times, "estimates": estimates_of([], np.empty((0, 0)))} | fields
+        fields |= {
+            "follow_up": _rounded_up(float(data.target.time.max())),
+            "n_rows": len(data.rows),
+        }
         return cls(data.columns, data.target.labels, median_time=median, curves=curves, **fields)
 
     def with_diagnostics(self, found: list[Diagnostic]) -> "Fit":

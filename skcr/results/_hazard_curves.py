@@ -1,19 +1,20 @@
 """Risks and their variances from cause-specific hazards, for Aalen–Johansen and Cox."""
 
 from collections.abc import Callable
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from skcr._arrays import blocks
 from skcr._common import Array
 from skcr._public import record
-from skcr.likelihoods._partial_assembly import PartialFit
-from skcr.likelihoods._risk_sets import Timeline
-from skcr.nonparametric._product_integral import ProductIntegral, slopes
+from skcr.nonparametric._product_integral import ProductIntegral
 from skcr.results._curves import Predictor
+from skcr.results._risk_variance import JumpInfluence, RiskSlopes, RunningSums
 from skcr.results._steps import StepCurves, by_stratum
+
+# Subjects × (jumps + units) in one pass: enough to spread the cost of a pass's many small steps.
+_SUBJECT_BLOCK = 300_000
 
 
 @record("hazard_curves")
@@ -30,10 +31,32 @@ class HazardCurves(StepCurves):
         def build(stratum: int) -> Callable[[Array], Array]:
             share = len(self.steps.starts) - 1
             n_subjects = max(n_rows // share, 1) if self.model.slots.size else 1
-            integral = ProductIntegral(
-                *self.steps.until(stratum, times), self.product_limit, n_subjects
+            (jumps, stops), period = (
+                self.steps.until(stratum, times),
+                self.periods_of_steps(stratum),
             )
-            return self._once_each(lambda d: integral(self.relative_risk(d)).transpose(1, 0, 2))
+            ends = np.searchsorted(period, np.arange(len(self.model.period_slots()) + 1))
+            integrals = [
+                ProductIntegral(
+                    jumps[:, a:b], np.clip(stops, a, b) - a, self.product_limit, n_subjects
+                )
+                for a, b in pairwise(ends)
+            ]
+            totals = [jumps[:, a:b].sum(axis=1) for a, b in pairwise(ends)]
+
+            def predict(design: Array) -> Array:
+                """A period's risks are for those whom the periods before it have left."""
+                risks = self.relative_risk(design)
+                out = integrals[0](risks[0])
+                for number, integral in enumerate(integrals[1:], 1):
+                    if self.product_limit:
+                        left = np.maximum(1.0 - out.sum(axis=0), 0.0)
+                    else:
+                        left = np.exp(-np.tensordot(totals[:number], risks[:number], 2))[:, None]
+                    out += left * integral(risks[number])
+                return out.transpose(1, 0, 2)
+
+            return self._once_each(predict)
 
         return by_stratum(build)
 
@@ -46,75 +69,33 @@ class HazardCurves(StepCurves):
 
     def variance(self, times: Array) -> Predictor:
         """The sum of the training rows' squared influences, through jumps and coefficients."""
-        fits, units, through_coefficients = self.influences()
-        keys = Timeline.of(self.cohort).distinct(self.cohort.target.observed)
-        through_jumps = [sparse.csc_array(units @ fit.jump_influence_matrix()) for fit in fits]
-        covariance = through_coefficients.T @ through_coefficients
+        return self.conditional_variance(times)
 
-        def build(stratum: int) -> Callable[[Array], Array]:
-            spans = [fit.sets.span_of(stratum) for fit in fits]
-            columns = [
-                matrix[:, np.r_[span, span.start + fit.sets.size : span.stop + fit.sets.size]]
-                for matrix, span, fit in zip(through_jumps, spans, fits, strict=True)
-            ]
-            matrix = sparse.hstack(columns, format="csr")
-            crossed = (matrix.T @ through_coefficients).T
-            matrix = matrix[np.flatnonzero(np.diff(matrix.indptr))]
+    def conditional_variance(self, times: Array) -> Callable[..., Array]:
+        influence = JumpInfluence(self.influence())
 
-            def variance(by_jumps: Array, by_coefficients: Array) -> Array:
-                influence = matrix @ by_jumps
-                mixed = 2.0 * crossed @ by_jumps + covariance @ by_coefficients
-                own = np.einsum("iq,iq->q", influence, influence)
-                return own + (mixed * by_coefficients).sum(axis=0)
-
+        def build(stratum: int) -> Callable[..., Array]:
             jumps, stops = self.steps.until(stratum, times)
-            width = max(matrix.shape[0], jumps.size) * (len(jumps) + 1)
+            stops, back = np.unique(stops, return_inverse=True)
+            jumps, period = jumps[:, : stops[-1]], self.periods_of_steps(stratum)[: stops[-1]]
+            if not stops[-1]:
+                return lambda design, *_: np.zeros((len(design), len(jumps) + 1, len(times)))
+            sums = RunningSums(influence, stratum, stops)
 
-            def predict(design: Array) -> Array:
-                distinct, back = np.unique(design, axis=0, return_inverse=True)
-                distinct = distinct if design.size else design[:1]
-                out = np.zeros((len(distinct), len(jumps) + 1, len(times)))
-                for block in blocks(len(distinct), width, 200_000):
-                    gradients = self._gradients(distinct[block], stratum, stops, fits, keys)
-                    for column, gradient in zip(np.flatnonzero(stops), gradients, strict=True):
-                        out[block, :, column] = variance(*gradient).reshape(len(jumps) + 1, -1).T
-                return out[back.ravel()]
+            def variance(design: Array, start: Array) -> Array:
+                risk = self.relative_risk(design)
+                slopes = RiskSlopes(jumps, risk, period, self.product_limit, stops, start)
+                return sums.variance(slopes, risk, self.model.design(design))[..., back]
 
-            return self._once_each(predict)
+            def predict(design: Array, after: Array | None = None) -> Array:
+                start = np.zeros(len(design), dtype=np.intp)
+                if after is not None:
+                    start = np.minimum(self.steps.until(stratum, after)[1], stops[-1])
+                table, own = np.unique(np.c_[design, start], axis=0, return_inverse=True)
+                parts = blocks(len(table), jumps.size + sums.n_units, _SUBJECT_BLOCK)
+                found = [variance(table[p, :-1], table[p, -1].astype(np.intp)) for p in parts]
+                return np.concatenate(found)[own.ravel()]
+
+            return predict
 
         return by_stratum(build)
-
-    def _gradients(
-        self, design: Array, stratum: int, stops: Array, fits: list[PartialFit], keys: Array
-    ) -> Any:
-        """For each stop past the first jump, the derivatives of the slices of some subjects.
-
-        They are by each likelihood's jumps, followed by the sums that `jump_influence_matrix`
-        needs, and by the coefficients. Their columns are (slice, subject).
-        """
-        if not stops.any():
-            return
-        span, risk = self.steps.span(stratum), self.relative_risk(design)
-        full = self.model.design(design)
-        jumps = risk[:, :, None] * self.steps.jumps[:, None, span][..., : stops.max()]
-        spans = [fit.sets.span_of(stratum) for fit in fits]
-        places = [
-            np.searchsorted(keys[span], fit.sets.keys[own])
-            for fit, own in zip(fits, spans, strict=True)
-        ]
-        for slope in slopes(jumps, stops[stops > 0], self.product_limit):
-            width = slope.shape[2] * len(design)
-            by_jumps, by_coefficients = [], np.zeros((self.model.slots.size, width))
-            for fit, own, place in zip(fits, spans, places, strict=True):
-                place = place[place < slope.shape[1]]
-                past = slice(own.start, own.start + len(place))
-                both = np.zeros((2, own.stop - own.start, width))
-                for cause, slots in zip(fit.causes, fit.layer_slots, strict=True):
-                    by_layer = slope[cause, place] * risk[cause]
-                    both[0, : len(place)] += by_layer.reshape(len(place), width)
-                    level = np.tensordot(fit.jumps[past], by_layer, 1)
-                    by_coefficients[slots] += (full.T[:, None] * level).reshape(-1, width)
-                by_coefficients[fit.slots] -= fit.jump_slopes[past].T @ both[0, : len(place)]
-                np.cumsum(both[0] * fit.jump_variance[own, None], axis=0, out=both[1])
-                by_jumps.append(both.reshape(-1, width))
-            yield np.concatenate(by_jumps), by_coefficients

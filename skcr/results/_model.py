@@ -1,24 +1,46 @@
 """A fitted estimator, as its own methods, metrics, inference, plots and fitters all use it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from skcr._arrays import in_blocks, prediction_blocks
-from skcr._common import Array, check_lengths, check_result_size, listing, plain
+from skcr._arrays import PREDICTION_BLOCK, in_blocks, prediction_blocks
+from skcr._common import Array, check_lengths, check_result_size, listing, plain, refuse_rows, warn
 from skcr.data._columns import Rows
 from skcr.data._read import read_target
 from skcr.data._supports import Supports
 from skcr.data._tables import as_table, input_names
 from skcr.distributions._jet import total
+from skcr.exceptions import FitWarning
+from skcr.results._conditional import groups_by_start
 from skcr.results._curves import Predictor, confidence_limits
 from skcr.results._estimates import normal_quantile
 from skcr.results._fit import Fit
 from skcr.targets._labels import find, positions
-from skcr.targets._vectors import as_time, as_times
+from skcr.targets._vectors import as_row_times, as_time, as_times
+
+# The most distinct starts that are predicted at once. Each is a further time for all those rows,
+# which costs little in a step curve.
+_SMOOTH_STARTS, _STEP_STARTS = 32, 400
+
+
+def _count(X: Any, after: Any) -> int | None:
+    """Without `X`, there is a row for each start."""
+    return None if X is not None or after is None else len(as_times(after, "after"))
+
+
+def _warn_if_no_one_is_left(lost: Array) -> None:
+    if lost.any():
+        warn(
+            f"In {lost.sum()} of {len(lost)} rows, the first being row {lost.argmax()}, the model "
+            "gives no chance of being event-free at `after`, so the risks from then on are NaN. "
+            "Use an earlier time, or a model of cause-specific hazards.",
+            FitWarning,
+        )
 
 
 def label_position(estimator: Any, labels: Array, label: Any = None, argument: str = "") -> int:
@@ -102,27 +124,63 @@ class Fitted:
             predict = self.fit.curves.probabilities(distinct, n_rows)
         return predict if np.array_equal(distinct, times) else lambda rows: predict(rows)[..., back]
 
-    def probabilities(self, X: Any, times: Any, slices: int | slice = slice(None)) -> Array:
+    def _given_start(
+        self,
+        rows: Rows,
+        after: Any,
+        shape: tuple[int, ...],
+        predict: Callable[[Rows, Array], Array],
+    ) -> Array:
+        """Fill an array with what `predict` gives for rows and their starts."""
+        if self.supports.target == "multivariate":
+            raise ValueError(
+                f"{self.name} has no single event-free state, and cannot take after=. Use "
+                "predict_conditional_survival."
+            )
+        starts, out = as_row_times(after, "after", len(rows)), np.empty((len(rows), *shape))
+        refuse_rows(np.isinf(starts), "after", "is infinite", "Give the time of the last visit.")
+        n_starts = _SMOOTH_STARTS if self.fit.curves.step_times() is None else _STEP_STARTS
+        width = self.n_slices * (shape[-1] + min(n_starts, len(np.unique(starts))))
+        with np.errstate(all="ignore"):
+            for own in groups_by_start(starts, n_starts, max(PREDICTION_BLOCK // width, 1)):
+                out[own] = predict(rows.take(own), starts[own])
+        return out
+
+    def probabilities(
+        self, X: Any, times: Any, slices: int | slice = slice(None), after: Any = None
+    ) -> Array:
         """Some slices of the predictions, of shape (n, slices, T)."""
-        grid, rows = self.times(times), self.rows(X)
+        grid, rows = self.times(times), self.rows(X, _count(X, after))
         shape = (*np.empty(self.n_slices)[slices].shape, len(grid))
         check_result_size(len(rows), *shape)
-        predict = self._predictor(grid, len(rows))
-        return in_blocks(len(rows), shape, lambda block: predict(rows.take(block))[:, slices])
+        if after is None:
+            predict = self._predictor(grid, len(rows))
+            return in_blocks(len(rows), shape, lambda block: predict(rows.take(block))[:, slices])
+        distinct, back = np.unique(grid, return_inverse=True)
+        given = partial(self.fit.curves.conditional_probabilities, distinct)
+        out = self._given_start(rows, after, shape, lambda *own: given(*own)[:, slices][..., back])
+        _warn_if_no_one_is_left(np.isnan(out.reshape(len(out), -1)[:, 0]))
+        return out
 
-    def interval(self, X: Any, times: Any, level: float) -> tuple[Array, Array]:
+    def interval(self, X: Any, times: Any, level: float, after: Any = None) -> tuple[Array, Array]:
         self.supports.check(self.estimator, intervals=True)
         normal_quantile(level)
-        (distinct, back), rows = np.unique(self.times(times), return_inverse=True), self.rows(X)
-        shape = (2, self.n_slices, len(back))
+        distinct, back = np.unique(self.times(times), return_inverse=True)
+        rows, shape = self.rows(X, _count(X, after)), (2, self.n_slices, len(back))
         check_result_size(len(rows), *shape)
         if not self.fit.converged:
-            return np.full((len(rows), *shape[1:]), np.nan), np.full(
-                (len(rows), *shape[1:]), np.nan
-            )
+            both = np.full((len(rows), *shape), np.nan)
+            return both[:, 0], both[:, 1]
         with np.errstate(all="ignore"):
-            limits = confidence_limits(self.fit.curves, distinct, len(rows), level)
-        both = in_blocks(len(rows), shape, lambda block: limits(rows.take(block))[..., back])
+            limits = confidence_limits(
+                self.fit.curves, distinct, len(rows), level, given_start=after is not None
+            )
+        if after is None:
+            both = in_blocks(len(rows), shape, lambda block: limits(rows.take(block))[..., back])
+        else:
+            both = self._given_start(rows, after, shape, lambda *own: limits(*own)[..., back])
+            if np.isnan(both).any():
+                self.probabilities(X, 0.0, 0, after)  # Warns if no one is left.
         return both[:, 0], both[:, 1]
 
     def risks_of(self, rows: Rows, times: Array, causes: Any) -> Iterator[tuple[slice, Array]]:

@@ -11,6 +11,7 @@ from skcr._public import record
 from skcr.data._columns import Rows
 from skcr.distributions._margin import log_time
 from skcr.likelihoods._margins import Layout, Margins
+from skcr.results._conditional import ahead, split_grid, with_event_free
 from skcr.results._curves import Centred, Curves, Predictor
 
 # The step of central differences, which balances their error against that of quadrature.
@@ -53,6 +54,19 @@ class ParametricCurves(Curves):
             return np.concatenate([-curves.sum(axis=1, keepdims=True), curves], axis=1)
 
         return partial(self.delta_variance, slices)
+
+    def conditional_variance(self, times: Array) -> Callable[[Rows, Array], Array]:
+        def predict(rows: Rows, after: Array) -> Array:
+            grid, split = split_grid(times, after)
+
+            def slices(margins: Margins) -> Array:
+                risks, at_start = split(self.model.incidence(margins, grid))
+                gained = (risks - at_start) * ahead(times, after)
+                return with_event_free(gained / (1.0 - at_start.sum(axis=1, keepdims=True)))
+
+            return self.delta_variance(slices, rows)
+
+        return predict
 
     @property
     def separate(self) -> bool:

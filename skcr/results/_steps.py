@@ -1,8 +1,8 @@
 """Curves from baseline hazards in steps: what all such share, and those of Fine–Gray."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,13 @@ from skcr._common import Array
 from skcr._public import record
 from skcr.data._columns import Rows
 from skcr.data._read import Cohort
-from skcr.likelihoods._hazard_models import HazardModel, through_censoring
+from skcr.distributions._jet import total
+from skcr.likelihoods._hazard_models import HazardModel
 from skcr.likelihoods._partial_assembly import PartialFit
 from skcr.likelihoods._risk_sets import Timeline, count_until
-from skcr.results._curves import Centred, Curves, Predictor, slice_variances
+from skcr.results._conditional import at_times_and_start, conditional_slopes, slice_signs
+from skcr.results._curves import Centred, Curves, Predictor
+from skcr.results._influence import BaselineMoments, TrainingInfluence
 from skcr.targets._vectors import steps_by
 
 
@@ -46,20 +49,28 @@ class Steps:
         span = self.span(stratum)
         return self.jumps[:, span], steps_by(self.times[span], times)
 
-    def cumulative(self, stratum: int, times: Array) -> Array:
+    def cumulative(self, stratum: int, times: Array, among: Array | None = None) -> Array:
+        """The sums of a stratum's jumps by each time; or of those `among` them."""
         jumps, stops = self.until(stratum, times)
+        jumps = jumps if among is None else jumps * among
         return np.column_stack([np.zeros(len(jumps)), np.cumsum(jumps, axis=1)])[:, stops]
 
 
-def by_stratum(build: Callable[[int], Callable[[Array], Array]]) -> Predictor:
-    """A predictor from one for each stratum, which takes a design and is built on demand."""
+def by_stratum(build: Callable[[int], Callable[..., Array]]) -> Callable[..., Array]:
+    """A predictor from one for each stratum, which is built on demand.
+
+    That takes a design, and any further arrays with one entry for each row.
+    """
     built = cache(build)
 
-    def predict(rows: Rows) -> Array:
+    def predict(rows: Rows, *more: Array) -> Array:
         groups = group_members(rows.stratum)
         if len(groups) == 1:
-            return built(int(rows.stratum[0]))(rows.design)
-        values = [built(int(rows.stratum[own[0]]))(rows.design[own]) for own in groups]
+            return built(int(rows.stratum[0]))(rows.design, *more)
+        values = [
+            built(int(rows.stratum[own[0]]))(rows.design[own], *(each[own] for each in more))
+            for own in groups
+        ]
         return np.concatenate(values)[np.argsort(np.concatenate(groups))]
 
     return predict
@@ -74,94 +85,107 @@ class StepCurves(Curves):
 
     model: HazardModel
     steps: Steps
-    cohort: Cohort
+    cohort: Cohort | None
     centred: Centred
     exhaustible = True
 
     def step_times(self) -> Array:
         return self.steps.times
 
+    def training_rows(self) -> Cohort:
+        if self.cohort is None:
+            raise ValueError(
+                "This needs the training rows, which without_training_data has removed. Use the "
+                "model that it was made from."
+            )
+        return self.cohort
+
+    def without_rows(self) -> "StepCurves":
+        return replace(self, cohort=None)
+
     def named_slots(self) -> dict[tuple[int, Any], int]:
-        return self.model.named_slots(self.cohort.rows.design.shape[1])
+        return self.model.named_slots()
 
     def relative_risk(self, design: Array) -> Array:
-        """exp(xβ), of shape (causes, rows), short of what would overflow beside a jump."""
-        top = 600.0 - np.log(np.maximum(self.steps.jumps.max(axis=1, keepdims=True), 1.0))
-        linear = self.centred.value[self.model.slots] @ self.model.design(design).T
-        return np.exp(np.minimum(linear, top))
+        """exp(xβ), of shape (periods, causes, rows), short of what would overflow beside a jump."""
+        linear = self.centred.value[self.model.period_slots()] @ self.model.design(design).T
+        return np.exp(np.minimum(linear, self._highest))
+
+    @cached_property
+    def _highest(self) -> Array:
+        return 600.0 - np.log(np.maximum(self.steps.jumps.max(axis=1, keepdims=True), 1.0))
+
+    def periods_of_steps(self, stratum: int) -> Array:
+        return self.model.period_of(self.steps.times[self.steps.span(stratum)])
+
+    def baselines(self, stratum: int, times: Array) -> Array:
+        """What each period adds to the cumulative baselines: shape (periods, causes, T)."""
+        period, count = self.periods_of_steps(stratum), len(self.model.period_slots())
+        return np.stack([self.steps.cumulative(stratum, times, period == p) for p in range(count)])
 
     def cumulative_hazard(self, times: Array) -> Predictor:
         def build(stratum: int) -> Callable[[Array], Array]:
-            baseline = self.steps.cumulative(stratum, times)
-            return lambda design: self.relative_risk(design).T[:, :, None] * baseline
+            baselines = self.baselines(stratum, times)
+            return lambda design: total(
+                risk.T[:, :, None] * baseline
+                for risk, baseline in zip(self.relative_risk(design), baselines, strict=True)
+            )
 
         return by_stratum(build)
 
-    def influences(self) -> tuple[list[PartialFit], Any, Array]:
-        """The training fits, the matrix that sums rows to independent units, and each unit's
-        influence on the coefficients.
-        """
-        fits, units = self.model.fits(self.cohort, self.centred.value), self.cohort.sampling.units()
-        scores = self.model.row_scores(self.cohort, fits)
-        return fits, units, units @ scores @ self.centred.inverse_information
+    def influence(self) -> TrainingInfluence:
+        return TrainingInfluence(self.model, self.training_rows(), self.centred)
 
     def log_hazard_variance(self, times: Array, covariance: Array | None = None) -> Predictor:
-        variance = self._delta_method(
-            times, lambda risk, baseline: divide(risk**0, baseline), covariance
-        )
-        return lambda rows: variance(rows)[:, 1:]
+        hazard, variance = self.cumulative_hazard(times), self._delta_method(times, covariance)
 
-    def _delta_method(self, times: Array, slope: Any, covariance: Array | None = None) -> Predictor:
-        """The variances of a function of each cumulative hazard, and first of their sum.
+        def predict(rows: Rows) -> Array:
+            slope = divide(1.0, hazard(rows))
+            return variance(rows, np.eye(slope.shape[1])[None, :, :, None] * slope[:, None])
 
-        `slope(risk, baseline)` is the function's derivative by the baseline. With `covariance`, the
-        baselines are uncertain only through the coefficients.
+        return predict
+
+    def _delta_method(self, times: Array, covariance: Array | None = None) -> Callable[..., Array]:
+        """Predicts the variances of functions of the cumulative hazards: (rows, functions, T).
+
+        After the rows it takes their slopes by each cause's hazard, of shape (rows, functions,
+        causes, T). They may also depend on the hazards at a start: it then takes each row's start,
+        and those slopes. With `covariance`, only the coefficients are uncertain.
         """
-        cohort, slots, (fits, units, coefficients) = (
-            self.cohort,
-            self.model.slots,
-            self.influences(),
-        )
-        given, n_causes = covariance is not None, len(slots)
-        covariance = coefficients.T @ coefficients if covariance is None else covariance
-        censoring = [through_censoring(fit) for fit in fits]
+        influence, slots = self.influence(), self.model.period_slots()
 
-        def moments(stratum: int, time: float) -> tuple[Array, Array]:
-            """The covariance of (baselines, coefficients), and the slopes of one by the other."""
-            influence, slopes = (
-                np.zeros((n_causes, len(cohort.rows))),
-                np.zeros((n_causes, slots.size)),
-            )
-            for fit, through in zip(fits, censoring, strict=True):
-                own, by_time = fit.sets.span_of(stratum), np.zeros(fit.sets.size)
-                own_times = cohort.target.ranked.times[fit.sets.keys[own] % fit.sets.span]
-                by_time[own][: steps_by(own_times, np.array(time))] = 1.0
-                influence[fit.causes] = 0.0 if given else fit.jump_influence(by_time)
-                slopes[np.ix_(fit.causes, fit.slots)] = -by_time @ fit.jump_slopes
-                if through is not None and not given:
-                    carried = (
-                        through.before(fit.weighted[0]),
-                        through.after(by_time * fit.jump_variance),
+        def build(stratum: int) -> Callable[..., Array]:
+            moments = BaselineMoments(influence, stratum, times, covariance)
+
+            def variance(design: Array, starts: list[float], slopes: list[Array]) -> Array:
+                risk, columns = self.relative_risk(design), self.model.design(design)
+                baselines = self.baselines(stratum, np.append(times, starts))
+                out = np.empty((*slopes[0].shape[:2], len(times)))
+                for column, (joint, moved) in enumerate(moments.with_starts(starts)):
+                    # By the baselines, of shape (rows, functions, points, periods, causes).
+                    by_baseline = np.stack([each[..., column] for each in slopes], axis=2)
+                    by_baseline = (
+                        by_baseline[:, :, :, None] * risk.transpose(2, 0, 1)[:, None, None]
                     )
-                    influence[fit.causes] -= through.of_rows(through.touched(*carried))
-            baselines = units @ influence.T
-            cross = baselines.T @ coefficients
-            return np.block([[baselines.T @ baselines, cross], [cross.T, covariance]]), slopes
+                    levels = baselines[..., [column, *range(len(times), baselines.shape[2])]]
+                    by_risk = np.einsum("rfspk,pks->pkrf", by_baseline, levels)
+                    by_baseline = by_baseline.reshape(*out.shape[:2], -1)
+                    by_coefficient = by_baseline @ moved
+                    for own, slope in zip(
+                        np.concatenate(slots), np.concatenate(by_risk), strict=True
+                    ):
+                        by_coefficient[..., own] += slope[..., None] * columns[:, None]
+                    gradient = np.concatenate([by_baseline, by_coefficient], axis=2)
+                    out[..., column] = ((gradient @ joint) * gradient).sum(axis=2)
+                return out
 
-        def build(stratum: int) -> Callable[[Array], Array]:
-            baseline = self.steps.cumulative(stratum, times)
-            by_time = [moments(stratum, time) for time in times]
-
-            def predict(design: Array) -> Array:
-                factor = slope(self.relative_risk(design).T[:, :, None], baseline)
-
-                def gradient(column: int, k: int) -> Array:
-                    own = np.append(np.arange(n_causes) == k, by_time[column][1][k])
-                    out = np.tile(own, (len(design), 1))
-                    out[:, n_causes + slots[k]] += baseline[k, column] * self.model.design(design)
-                    return out * factor[:, k, column, None]
-
-                return slice_variances(gradient, n_causes, [joint for joint, _ in by_time])
+            def predict(design: Array, slope: Array, *at_start: Array) -> Array:
+                if not at_start:
+                    return variance(design, [], [slope])
+                (start, before), out = at_start, np.empty((*slope.shape[:2], len(times)))
+                for own in group_members(self.steps.until(stratum, start)[1]):
+                    out[own] = variance(design[own], [start[own[0]]], [slope[own], before[own]])
+                return out
 
             return predict
 
@@ -179,4 +203,17 @@ class SubdistributionCurves(StepCurves):
         return lambda rows: -np.expm1(-hazard(rows))
 
     def variance(self, times: Array) -> Predictor:
-        return self._delta_method(times, lambda risk, baseline: risk * np.exp(-risk * baseline))
+        hazard, variance = self.cumulative_hazard(times), self._delta_method(times)
+        signs = slice_signs(len(self.steps.jumps))[None, :, :, None]
+        return lambda rows: variance(rows, signs * np.exp(-hazard(rows))[:, None])
+
+    def conditional_variance(self, times: Array) -> Callable[[Rows, Array], Array]:
+        variance = self._delta_method(times)
+
+        def predict(rows: Rows, after: Array) -> Array:
+            later, at_start = at_times_and_start(self.cumulative_hazard, rows, times, after)
+            later, at_start = np.exp(-later), np.exp(-at_start)
+            by_later, by_start = conditional_slopes(1.0 - later, 1.0 - at_start, times, after)
+            return variance(rows, by_later * later[:, None], after, by_start * at_start[:, None])
+
+        return predict

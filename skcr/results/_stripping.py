@@ -1,0 +1,101 @@
+"""A copy of a fitted model that can be given away: it has none of the training rows."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skcr.results._composition import fitted
+from skcr.results._fit import Fit
+
+_HOOK = "__skcr_without_training_data__"
+# Where scikit-learn and scikit-survival keep some or all of the rows that they were fitted to.
+_ROWS = ("_fit_X", "X_fit_", "fit_X_", "X_train_", "support_vectors_", "component_indices_")
+# With fewer training rows than this, an array may have their number by chance.
+_TELLING = 30
+
+
+def _objects(model: Any) -> Iterator[Any]:
+    """Every object that `model` holds, short of the insides of those that can strip themselves."""
+    stack, seen = [model], set()
+    while stack:
+        if id(each := stack.pop()) in seen or isinstance(each, type):
+            continue
+        seen.add(id(each))
+        if isinstance(each, dict):
+            stack += each.values()
+        elif isinstance(each, list | tuple):
+            stack += each
+        elif isinstance(each, np.ndarray):
+            stack += list(each.flat) if each.dtype == object else []
+        elif hasattr(each, "__dict__") and not isinstance(each, pd.DataFrame | pd.Series):
+            yield each
+            if not hasattr(type(each), _HOOK) and not hasattr(each, "__name__"):
+                stack += vars(each).values()
+
+
+def refuse_kept_rows(model: Any, n_rows: int, n_columns: int = 0) -> None:
+    """Raise if another library's object in `model` has something for each training row."""
+    telling = n_rows >= _TELLING and n_rows != n_columns
+    for each in _objects(model):
+        ours = hasattr(type(each), _HOOK) or type(each).__module__.startswith("skcr")
+        for name, value in () if ours or hasattr(each, "split") else vars(each).items():
+            shape = getattr(value, "shape", None)
+            by_row = telling and isinstance(shape, tuple) and shape[:1] == (n_rows,)
+            # A search's results and a booster's progress have their own lengths.
+            if (by_row and not name.endswith(("score_", "scores_"))) or (
+                name in _ROWS and value is not None
+            ):
+                raise ValueError(
+                    f"The {type(each).__name__} in this model keeps training rows, in {name}, and "
+                    "they cannot be taken out. Use another in its place, and fit again."
+                )
+
+
+def stripped_fit(fit: Fit) -> Fit:
+    """Without the rows, and without the sketch, whose groups may have a single row."""
+    specification = fit.specification and replace(fit.specification, sketch=None)
+    curves = fit.curves.without_rows()
+    refuse_kept_rows(curves, fit.n_rows, len(fit.columns.center))
+    return replace(fit, curves=curves, specification=specification)
+
+
+def without_training_data(model: Any) -> Any:
+    """A copy that predicts and summarises, and holds no row of `X` and no subject's follow-up.
+
+    It still has the times at which its curves step, or up to 100 event times as ``times_``.
+    What needs the rows then raises an error: residuals, `proportionality_test`, and the intervals
+    of `AalenJohansen`, `CauseSpecificCox` and `FineGray`.
+
+    Parameters
+    ----------
+    model : fitted estimator, Pipeline, search or lifelines-style fitter
+        It stays as it is. A step that cannot work without its rows, such as ``KNNImputer``, is
+        refused.
+
+    Returns
+    -------
+    a model of the same class
+
+    Examples
+    --------
+    >>> import pickle
+    >>> import skcr
+    >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    >>> model = skcr.CauseSpecificCox().fit(X, y)
+    >>> small = skcr.without_training_data(model)
+    >>> len(pickle.dumps(small)) < len(pickle.dumps(model)) / 5
+    True
+    """
+    if hasattr(type(model), _HOOK):
+        if hasattr(model, "__sklearn_is_fitted__"):
+            check_is_fitted(model)
+        return getattr(model, _HOOK)()
+    fit = fitted(model)[0].fit
+    refuse_kept_rows(model, fit.n_rows, getattr(model, "n_features_in_", 0))
+    own = (each for each in _objects(model) if hasattr(type(each), _HOOK))
+    return deepcopy(model, {id(each): getattr(each, _HOOK)() for each in own})

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skcr._common import Array, listing, refuse_rows
+from skcr._common import Array, listing, plain, refuse_rows
 from skcr.nonparametric._censoring import CensoringWeights
 from skcr.targets._labels import as_list, find, positions
 from skcr.targets._read import (
@@ -14,7 +14,7 @@ from skcr.targets._read import (
     read_events,
     require_events,
 )
-from skcr.targets._vectors import as_times
+from skcr.targets._vectors import as_time, as_times
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,12 @@ class Scored:
     cases: Array
     risk: Array
     times: Array
+
+    def case_weights(self, column: int = 0) -> tuple[Array, Array]:
+        """Each row's weight as a case by one of the times, and as a control."""
+        failed, event_free = (each[:, 0] for each in self.weights.states(self.times[[column]]))
+        case = failed * self.cases
+        return case, failed - case + event_free
 
 
 def read_scored(
@@ -83,3 +89,30 @@ def read_scored(
         weights.check(grid, name)
     values = values if np.array_equal(first, np.arange(len(given))) else values[first]
     return Scored(weights, events.cases(cause), values, grid)
+
+
+def read_horizon(
+    y: Any, risk: Any, cause: Any, horizon: Any, sample_weight: Any, probabilities: bool = True
+) -> Scored:
+    """The risks of `cause` by one time, which is within follow-up."""
+    time = as_time(horizon, "horizon")
+    return read_scored(
+        y, risk, time, cause, None, None, sample_weight, probabilities=probabilities, name="horizon"
+    )
+
+
+def require_cases_and_controls(scored: Scored, cause: Any) -> None:
+    """Raise unless some subjects have had the cause by the horizon, and some are known not to."""
+    case, control = scored.case_weights()
+    if case.any() and control.any():
+        return
+    times = scored.weights.events.time[scored.cases]
+    fault, remedy = "no case", "Use a cause that y has."
+    if case.any():
+        fault, remedy = "no controls, and only cases", "Use an earlier horizon."
+    elif len(times):
+        remedy = f"The first is at {times.min():g}: use a later horizon."
+    raise ValueError(
+        f"y has {fault} of cause={plain(cause)!r} by horizon={scored.times[0]:g}, so "
+        f"predictions cannot be judged there. {remedy}"
+    )

@@ -7,15 +7,14 @@ import numpy as np
 from skcr._arrays import BLOCK, sort_order
 from skcr._common import Array
 from skcr.metrics._inputs import Scored, read_scored
+from skcr.nonparametric._influence import running
 from skcr.targets._vectors import as_time, later
 
 
 def auc(scored: Scored) -> Array:
     out = np.full(len(scored.times), np.nan)
     for column in range(len(out)):
-        failed, event_free = (w[:, 0] for w in scored.weights.states(scored.times[[column]]))
-        case = failed * scored.cases
-        control = failed - case + event_free
+        case, control = scored.case_weights(column)
         if case.any() and control.any():
             order, rises = sort_order(scored.risk[:, column])
             rank = np.cumsum(rises)
@@ -24,6 +23,25 @@ def auc(scored: Scored) -> Array:
             beaten = (np.cumsum(tied) - tied / 2).take(rank)
             out[column] = np.maximum(signed, 0.0) @ beaten / (case.sum() * control.sum())
     return out
+
+
+def by_risk(scored: Scored) -> tuple[Array, Array, Array]:
+    """Each row's rank among the distinct risks, and each rank's share of the cases and controls."""
+    order, rises = sort_order(scored.risk[:, 0])
+    rank = np.empty(len(order), dtype=np.intp)
+    rank[order] = np.cumsum(rises) - 1
+    cases, controls = (np.bincount(rank, each / each.sum()) for each in scored.case_weights())
+    return rank, cases, controls
+
+
+def roc(scored: Scored) -> tuple[Array, Array, Array]:
+    """The false and true positive rates of "risk ≥ threshold", and the falling thresholds.
+
+    It is at the one time of `scored`, which has cases and controls. Its area is the `auc`.
+    """
+    _, cases, controls = by_risk(scored)
+    false, true = (np.minimum(running(each[::-1]), 1.0) for each in (controls, cases))
+    return false, true, np.append(np.inf, np.unique(scored.risk[:, 0])[::-1])
 
 
 def _weight_below(rank: Array, weight: Array, ends: Array, limits: Array) -> Array:
@@ -77,9 +95,9 @@ def concordance(scored: Scored) -> float:
     exit = weights.exit[order]
     is_case = scored.cases[order]
     of_event = weights.of_event[order]
-    by_risk, rises = sort_order(scored.risk[order, 0])
+    rising, rises = sort_order(scored.risk[order, 0])
     rank = np.empty(len(order), dtype=np.int32)
-    rank[by_risk] = np.cumsum(rises) - 1
+    rank[rising] = np.cumsum(rises) - 1
     rows = np.flatnonzero(is_case & ~later(events.time[order], scored.times))
     if not len(rows):
         return np.nan

@@ -4,6 +4,7 @@ import numpy as np
 
 from skcr._arrays import divide
 from skcr._common import Array
+from skcr.nonparametric._influence import hazard_influence, over_survivors, running
 from skcr.nonparametric._life_table import life_table
 from skcr.targets._records import Events
 from skcr.targets._vectors import TIE, later, steps_by
@@ -100,6 +101,27 @@ class CensoringWeights:
         watched = ~done if enter is None else ~done & (enter[rows, None] <= steps)
         share = self.share(times)
         return done * self.of_event[rows, None], watched * share * self.events.weight[rows, None]
+
+    def influence(self, time: Array, values: Array) -> Array:
+        """Each row's influence on Σ weight · `values`, with the weights at one `time`.
+
+        A row counts through its own weight, and through the S and Y in everyone's. So this allows
+        for the weights being estimated, which has to be from the rows themselves.
+        """
+        table, events, (_, exit, enter, _) = self.table, self.events, self.events.ranked
+        failed, event_free = (each[:, 0] for each in self.states(time))
+        by_time = np.bincount(exit, failed * values, len(table.times))
+        at_end, watched = event_free @ values, event_free > 0
+        # A hazard lowers S, and so the weights of all later events and of the event-free.
+        onward = by_time.sum() - np.cumsum(by_time) + at_end
+        counted = np.arange(len(by_time)) < steps_by(table.times, time)
+        slopes = -onward * counted * over_survivors(table)
+        # Each row at risk dilutes the weight of the events at that time, and of the event-free.
+        diluted = running(divide(by_time, table.at_risk))
+        dilution = diluted[exit + 1] - (0.0 if enter is None else diluted[enter])
+        dilution += watched * divide(at_end, events.weight @ watched)
+        own = (failed + event_free) * values / events.weight
+        return own - dilution + hazard_influence(table, slopes, events.code, exit, enter)
 
     def grid(self, horizon: float | None) -> Array:
         """The times at which `score` evaluates: they depend on the scored rows alone."""

@@ -115,3 +115,15 @@ def test_an_ensemble_takes_weights_if_its_members_do(ensemble):
     assert list(found) == ["sample_weight"]
     with pytest.raises(ValueError, match="cannot take sample_weight"):
         weight_keywords(ensemble([("a", KNeighborsRegressor())]), weight)
+
+
+def test_a_condition_reaches_the_estimator_inside():
+    model = WRAPS["search"](WRAPS["pipeline"](skcr.CauseSpecificCox())).fit(X, Y)
+    risk = skcr.predict_cumulative_incidence(model, X, [0.3, 1])
+    found = skcr.predict_cumulative_incidence(model, X, [1], after=0.3)
+    assert found[:, 1:, 0] == pytest.approx((risk[:, 1:, 1] - risk[:, 1:, 0]) / risk[:, :1, 0])
+    after = np.linspace(0, 0.5, len(X))
+    expected = skcr.CauseSpecificCox().fit(X, Y).predict_interval(X, [1], 0.9, after=after)
+    assert np.array(predict_interval(model, X, [1], 0.9, after)) == pytest.approx(
+        np.array(expected)
+    )

@@ -10,7 +10,7 @@ import pandas as pd
 from skcr._common import Array, check_count, check_number, listing, plain, warn
 from skcr._parallel import take
 from skcr.data._tables import as_table, column_of, declared_levels, find_columns, input_names
-from skcr.exceptions import DataWarning
+from skcr.exceptions import DataWarning, FitWarning
 from skcr.inference._bootstrap import (
     NOT_CONVERGED,
     Attempt,
@@ -99,7 +99,7 @@ class _Standardisation:
     # The rows with an event of `cause`.
     cases: Array
 
-    def _counts(self, sample: Sample) -> tuple[Array, Array]:
+    def counts(self, sample: Sample) -> tuple[Array, Array]:
         """The rows that have weight in each arm, and the cases among them."""
         origin = np.arange(len(self.cases)) if sample.origin is None else sample.origin
         origin = origin if sample.weight is None else origin[sample.weight > 0]
@@ -109,7 +109,7 @@ class _Standardisation:
     def __call__(self, model: Any, sample: Sample) -> Array:
         fit = competing_risks(model, None)[0].fit
         find(self.cause, fit.labels, "cause")
-        sizes, cases = self._counts(sample)
+        sizes, cases = self.counts(sample)
         if not (self.arms.dose or sizes.all()):
             raise ValueError(f"No subject has the treatment {self.arms.labels[sizes.argmin()]!r}.")
         events = read_events(sample.y, sample.weight)
@@ -146,6 +146,21 @@ def _limits(samples: Array, estimate: Array, level: float) -> Array:
     lower = percentile_limits(np.where(np.isnan(samples), 0.0, samples), level)[0]
     upper = percentile_limits(np.where(np.isnan(samples), np.inf, samples), level)[1]
     return np.where(np.isnan(estimate), np.nan, [lower, upper])
+
+
+def _unbound_empty_arms(
+    risks: _Standardisation, sample: Sample, lower: Array, upper: Array
+) -> None:
+    """Where an arm has no events, no resample has any, and none shows how high its risk may be."""
+    for arm in np.flatnonzero((risks.counts(sample)[1] == 0) & (not risks.arms.dose)):
+        upper[arm] = np.nan
+        (upper if arm else lower)[2:] = np.nan  # The difference and the ratio.
+        warn(
+            f"No subject with the treatment {risks.arms.labels[arm]!r} has the cause "
+            f"{risks.cause!r}, so the bootstrap cannot bound that arm's risk from above. The "
+            "limits that depend on it are NaN. Report the numbers of events.",
+            FitWarning,
+        )
 
 
 def _warn_if_switched(arms: _Arms, resampler: Resampler) -> None:
@@ -208,7 +223,8 @@ def average_risk_difference(
         ``risk_control``, ``risk_treated``, ``difference`` and ``ratio``, each with percentile
         limits as ``<name>_lower`` and ``<name>_upper``; and ``n_failed`` resamples. The heading
         names the two arms, and so do ``attrs["control"]`` and ``attrs["treated"]``. A resample with
-        no events in an arm counts, so a limit of the ratio may be 0 or infinite.
+        no events in an arm counts, so a limit of the ratio may be 0 or infinite. If the data
+        themselves have none in an arm, the limits that depend on its highest risk are NaN.
 
     Examples
     --------
@@ -235,6 +251,8 @@ def average_risk_difference(
     result = replicate(model, sample, risks, lambda _: resampler.draw, *settings, risks.of_resample)
     estimate = _with_contrasts(result.estimate)
     lower, upper = _limits(_with_contrasts(result.samples), estimate, level)
+    if count:
+        _unbound_empty_arms(risks, sample, lower, upper)
     columns = {
         name + suffix: array[row]
         for row, name in enumerate(_QUANTITIES)

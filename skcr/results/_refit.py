@@ -180,6 +180,9 @@ def fit_copy(model: Any, X: Any, y: Any, groups: Array | None = None, **per_row:
     given = {name: value for name, value in per_row.items() if value is not None}
     if not given or all(stays_as_fitted(model)):
         model.fit(X, y)
+    elif _has_folds(model) and hasattr(model, "get_support"):  # RFECV takes them in no other way.
+        with config_context(enable_metadata_routing=True):
+            _fit_routed(model, X, y, given)
     elif get_config()["enable_metadata_routing"] and any(
         _asks_about(part, name) for part, _ in found for name in given
     ):

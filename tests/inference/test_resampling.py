@@ -13,7 +13,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 import skcr
 from skcr import AalenJohansen, CauseSpecificCox, GompertzCIF
-from skcr.exceptions import DataWarning
+from skcr.exceptions import DataWarning, FitWarning
 from skcr.inference import average_risk_difference, bootstrap, goodness_of_fit
 from tests.helpers import ESTIMATORS, each, make, problem, standard_errors
 from tests.model_selection.spies import cut
@@ -227,3 +227,20 @@ def test_goodness_of_fit_joins_spells_and_refuses_covariates_that_change():
     assert_allclose([spells.statistic, *spells.samples], [whole.statistic, *whole.samples], 1e-6)
     with pytest.raises(ValueError, match="'a' of X changes within a subject"):
         goodness_of_fit(model, X_cut.assign(a=y_cut["entry"]), y_cut)
+
+
+@pytest.mark.parametrize(
+    ("values", "unknown"),
+    [
+        ((0, 1), ["risk_control_upper", "difference_lower", "ratio_lower"]),
+        ((1, 0), ["risk_treated_upper", "difference_upper", "ratio_upper"]),
+    ],
+)
+def test_an_arm_with_no_events_in_the_data_has_no_upper_limit(values, unknown):
+    y = skcr.make_target(time=DATA.y["time"], event=DATA.y["event"] * DATA.X.z)
+    shared = {"treatment": "z", "times": 2, "cause": 1, "n_resamples": 5, "random_state": 0}
+    with pytest.warns(FitWarning, match="No subject with the treatment 0"):
+        found = average_risk_difference(
+            AalenJohansen(strata="z"), DATA.X, y, values=values, **shared
+        )
+    assert found.columns[found.iloc[0].isna()].tolist() == unknown

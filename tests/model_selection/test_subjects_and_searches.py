@@ -6,6 +6,7 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import RFECV
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, PredefinedSplit
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -148,6 +149,13 @@ def test_a_search_may_choose_the_last_step(routing):
             lambda m: cross_val_cumulative_incidence(m, X, Y, 1, cv=2),
         ):
             assert_allclose(use(model), use(direct))
+
+
+def test_weights_reach_a_selector_that_cross_validates():
+    scorer = metrics.make_scorer("integrated_brier")
+    model = RFECV(FineGray(), min_features_to_select=2, cv=2, scoring=scorer)
+    found = bootstrap(model, X, Y, sample_weight=WEIGHT, n_resamples=2, random_state=0)
+    assert_allclose(found.estimate, FineGray().fit(X, Y, WEIGHT).params_)
 
 
 @pytest.mark.parametrize("wrap", [FrozenEstimator, lambda m: make_pipeline(FrozenEstimator(m))])

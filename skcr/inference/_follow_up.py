@@ -11,7 +11,8 @@ from skcr.targets._records import Events, Outcomes
 from skcr.targets._vectors import later
 
 
-def one_cause(time: Array, event: Array) -> Events:
+def one_cause(time: Array, event: Any) -> Events:
+    """A target in which the mask `event` marks the rows that end in its only cause."""
     return Events(time, np.ones(len(time)), np.ones(1), event.astype(np.intp))
 
 

@@ -71,7 +71,8 @@ def _mean_survival(model: Fitted, rows: Rows, members: tuple[int, ...], times: A
             if len(members) == 1:
                 log_survival = -hazards[0]
             else:
-                association = margins.association(pairs(len(model.fit.labels)).index(members))
+                pair = pairs(len(model.fit.labels)).index((members[0], members[1]))
+                association = margins.association(pair)
                 log_survival = np.minimum(PLACKETT.log_joint(association, *hazards), 0.0)
         total += np.broadcast_to(np.exp(log_survival), (len(part), len(times))).sum(axis=0)
     return total / len(rows)

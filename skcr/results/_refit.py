@@ -127,7 +127,7 @@ def _unrouted_keywords(model: Any, per_row: dict[str, Any]) -> dict[str, Any]:
 
 def _requests(estimator: Any, method: str) -> dict[str, Any]:
     """What one of an estimator's own methods asks of metadata routing; None is unset."""
-    routing = getattr(estimator, "get_metadata_routing", dict)()
+    routing: Any = getattr(estimator, "get_metadata_routing", dict)()
     return getattr(routing, method).requests if isinstance(routing, MetadataRequest) else {}
 
 

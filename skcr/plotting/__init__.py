@@ -1,16 +1,15 @@
 """Plots, in the style of scikit-learn's displays. Drawing needs the `plot` extra."""
 
-from skcr.plotting._evaluation import CalibrationDisplay, FitDisplay, ScoreDisplay
+from skcr.plotting._evaluation import CalibrationDisplay, ScoreDisplay
+from skcr.plotting._fit import FitDisplay
+from skcr.plotting._incidence import IncidenceDisplay
 from skcr.plotting._parameters import ForestDisplay, ProfileDisplay
-from skcr.plotting._predictions import (
-    HazardDisplay,
-    IncidenceDisplay,
-    ResidualLifeDisplay,
-    StackedDisplay,
-)
+from skcr.plotting._predictions import HazardDisplay, ResidualLifeDisplay, StackedDisplay
+from skcr.plotting._survival import CumulativeHazardDisplay, SurvivalDisplay
 
 __all__ = [
     "CalibrationDisplay",
+    "CumulativeHazardDisplay",
     "FitDisplay",
     "ForestDisplay",
     "HazardDisplay",
@@ -19,4 +18,5 @@ __all__ = [
     "ResidualLifeDisplay",
     "ScoreDisplay",
     "StackedDisplay",
+    "SurvivalDisplay",
 ]

@@ -10,63 +10,12 @@ from skcr.metrics._calibration import calibration
 from skcr.metrics._inputs import Scored, read_scored
 from skcr.metrics._ranking import auc
 from skcr.metrics._scorers import Scoring
-from skcr.nonparametric._life_table import life_table
-from skcr.plotting._curves import Curve, CurveDisplay
-from skcr.plotting._subjects import has_steps, plot_times, shown_causes
-from skcr.results._composition import competing_risks
-from skcr.targets._read import read_events, weighted_rows
-from skcr.targets._vectors import as_time, as_times, thin
+from skcr.plotting._curves import Curve, CurveDisplay, style
+from skcr.plotting._subjects import shown_causes
+from skcr.targets._vectors import as_time, as_times
 
 SCORE_LABELS = {"brier": "Brier score", "ipa": "index of prediction accuracy", "auc": "AUC"}
 _SCORES = {"brier": brier, "ipa": lambda s: accuracy(brier(s), null_brier(s)), "auc": auc}
-
-
-class FitDisplay(CurveDisplay):
-    """A model's mean predicted incidence, against the Aalen–Johansen estimate.
-
-    Examples
-    --------
-    >>> import skcr
-    >>> X, y = skcr.datasets.load_melanoma(return_X_y=True)
-    >>> len(FitDisplay.from_estimator(skcr.GompertzCIF().fit(X, y), X, y).lines_)
-    4
-    """
-
-    @classmethod
-    def from_estimator(
-        cls,
-        model: Any,
-        X: Any,
-        y: Any,
-        *,
-        times: Any = None,
-        cause: Any = None,
-        sample_weight: Any = None,
-        name: str = "model",
-        cause_names: Any = None,
-        ax: Any = None,
-    ) -> Self:
-        """Draw the mean over the rows of `X` beside the estimate from `y`.
-
-        `name` is the model's in the legend. See `IncidenceDisplay` for the other arguments.
-        """
-        (inner, X), given = competing_risks(model, X), read_events(y, sample_weight)
-        inner.rows(X, len(given))
-        grid, causes = plot_times(inner, times), inner.fit.labels
-        mean = inner.mean_risks(X, grid, causes, None if X is None else given.weight)
-        table = life_table(weighted_rows(given).with_causes(causes))
-        end = min(grid[-1], table.times[-1])
-        steps = np.union1d(
-            [grid[0], end], thin(table.times[(table.times > grid[0]) & (table.times < end)], 2000)
-        )
-        observed, curves = table.incidence(steps), []
-        for k, label in shown_causes(causes, cause, cause_names).items():
-            curves.append(
-                Curve(f"{label}: {name}", grid, mean[k], colour=k, steps=has_steps(inner))
-            )
-            reference = f"{label}: Aalen–Johansen"
-            curves.append(Curve(reference, steps, observed[k], colour=k, dashes=2, steps=True))
-        return cls(curves, "Time", "Cumulative incidence").plot(ax)
 
 
 class CalibrationDisplay(CurveDisplay):
@@ -171,7 +120,12 @@ class ScoreDisplay(CurveDisplay):
         shown = shown_causes(causes, cause, cause_names)
         scored = scoring.by_cause(grid, list(causes[list(shown)]))
         curves = [
-            Curve(", ".join(filter(None, (name, label))), grid, _SCORES[metric](each), colour=k)
+            Curve(
+                ", ".join(filter(None, (name, label))),
+                grid,
+                _SCORES[metric](each),
+                **style(k, len(shown)),
+            )
             for (k, label), each in zip(shown.items(), scored, strict=True)
         ]
         label = SCORE_LABELS[metric]

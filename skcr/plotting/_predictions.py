@@ -1,166 +1,33 @@
-"""Plots of what a model predicts."""
+"""Plots of what a model predicts: stacked states, hazards and residual life."""
 
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from skcr._common import Array
-from skcr.estimators._aalen_johansen import AalenJohansen
+from skcr._arrays import divide
+from skcr._common import Array, check_choice, check_count
+from skcr.data._splittable import splittable
 from skcr.inference._bootstrap import bootstrap
-from skcr.plotting._curves import Curve, CurveDisplay, add_legend, colour
-from skcr.plotting._subjects import has_steps, plot_times, row_names, shown_causes, styles
+from skcr.nonparametric._life_table import life_table
+from skcr.plotting import _means
+from skcr.plotting._axes import add_legend, has_panels
+from skcr.plotting._curves import Curve, CurveDisplay, colour, style
+from skcr.plotting._groups import Groups
+from skcr.plotting._subjects import (
+    arranged,
+    from_arrays,
+    needs,
+    plot_times,
+    row_names,
+    shown_causes,
+    state_names,
+)
 from skcr.results._composition import competing_risks, fitted, unwrap
-from skcr.targets._labels import as_groups
-from skcr.targets._read import read_events
-from skcr.targets._vectors import as_times, as_vector, later
+from skcr.targets._records import Events
+from skcr.targets._vectors import as_times, as_weights, steps_by, weighted_quantile
 
-
-def needs(estimator: Any, method: str, owners: str) -> Any:
-    if not hasattr(estimator, method):
-        raise ValueError(f"This plot is for {owners}, and not for {type(estimator).__name__}.")
-    return getattr(estimator, method)
-
-
-class IncidenceDisplay(CurveDisplay):
-    """Cumulative incidence curves, with pointwise bands and the numbers at risk.
-
-    Examples
-    --------
-    >>> import skcr
-    >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
-    >>> len(IncidenceDisplay.from_target(y, groups=X["male"], cause=1).lines_)
-    2
-    """
-
-    # For each line of the table: its name, its colour and its rows.
-    _at_risk: tuple[tuple[str, int, Any], ...] = ()
-
-    @classmethod
-    def _of(
-        cls, model: Any, X: Any, times: Any, cause: Any, level: Any, names: Any, cause_names: Any
-    ) -> Self:
-        inner, X = competing_risks(model, X)
-        rows, grid = row_names(len(inner.rows(X)), names), plot_times(inner, times)
-        risk, limits = inner.probabilities(X, grid), None
-        if level is not None and inner.supports.intervals:
-            limits = inner.interval(X, grid, level)
-        curves = []
-        for row, k, style in styles(rows, shown_causes(inner.fit.labels, cause, cause_names)):
-            band = None if limits is None else (limits[0][row, k + 1], limits[1][row, k + 1])
-            curves.append(
-                Curve(x=grid, y=risk[row, k + 1], band=band, steps=has_steps(inner), **style)
-            )
-        return cls(curves, "Time", "Cumulative incidence")
-
-    @classmethod
-    def from_estimator(
-        cls,
-        model: Any,
-        X: Any = None,
-        y: Any = None,
-        *,
-        times: Any = None,
-        cause: Any = None,
-        level: float | None = 0.95,
-        names: Any = None,
-        cause_names: Any = None,
-        ax: Any = None,
-    ) -> Self:
-        """Draw a fitted model's curves for a few subjects.
-
-        Parameters
-        ----------
-        model : fitted estimator, Pipeline or search
-        X : array or frame of at most 12 rows, or None
-        y : target, optional
-            Its numbers at risk are written under the axis.
-        times : array-like, optional
-            By default from 0 to the last training event.
-        cause : label or list of labels, optional
-            By default all.
-        level : float or None, default=0.95
-            Of the bands. None draws none, and neither do the two wrappers, which have no intervals.
-        names : list of str, optional
-            One for each row of `X`.
-        cause_names : dict, optional
-            From a cause to the name that is shown.
-        ax : matplotlib axes, optional
-        """
-        display = cls._of(model, X, times, cause, level, names, cause_names)
-        if y is not None:
-            display._at_risk = (("all", -1, read_events(y)),)
-        return display.plot(ax)
-
-    @classmethod
-    def from_target(
-        cls,
-        y: Any,
-        *,
-        groups: Any = None,
-        times: Any = None,
-        cause: Any = None,
-        level: float | None = 0.95,
-        cause_names: Any = None,
-        ax: Any = None,
-    ) -> Self:
-        """Draw Aalen–Johansen curves for each of `groups`, with their numbers at risk.
-
-        The other arguments are those of `from_estimator`.
-        """
-        events, code, names = read_events(y), np.zeros(len(y), dtype=np.intp), ["all"]
-        if groups is not None:
-            as_groups(groups, "groups", y)
-            values = groups if isinstance(groups, pd.Series) else as_vector(groups, "groups")
-            code, found = pd.factorize(values, sort=True)
-            names = [f"{name:g}" if isinstance(name, float) else str(name) for name in found]
-        model = AalenJohansen(strata=0).fit(code[:, None], y)
-        shown = None if groups is None else names
-        display = cls._of(
-            model, np.arange(len(names))[:, None], times, cause, level, shown, cause_names
-        )
-        members = [events.take(code == number) for number in range(len(names))]
-        # A group's curve ends with its follow-up.
-        per_group = len(display._curves) // len(names)
-        for number, curve in enumerate(display._curves):
-            for values in (curve.y, *(curve.band or ())):
-                values[later(curve.x, members[number // per_group].time.max())] = np.nan
-        display._at_risk = tuple((n, k if shown else -1, members[k]) for k, n in enumerate(names))
-        return display.plot(ax)
-
-    def plot(self, ax: Any = None) -> Self:
-        """Draw on `ax`, or on new axes, and set ``ax_``, ``figure_`` and ``lines_``."""
-        ax = super().plot(ax).ax_
-        low, high = ax.get_xlim()
-        ticks = np.array([tick for tick in ax.get_xticks() if max(low, 0.0) <= tick <= high])
-
-        def write(
-            text: str, x: float, line: int, across: str, shift: float = 0.0, **style: Any
-        ) -> None:
-            ax.annotate(
-                text,
-                (x, 0),
-                (shift, -44 - 13 * line),
-                (across, "axes fraction"),
-                "offset points",
-                fontsize="small",
-                parse_math=False,
-                annotation_clip=False,
-                **style,
-            )
-
-        if self._at_risk:
-            write("At risk", 0, 0, "axes fraction", -16, ha="right", weight="bold")
-        for line, (name, shade, events) in enumerate(self._at_risk, 1):
-            write(name, 0, line, "axes fraction", -16, ha="right", color=colour(shade))
-            for tick in ticks:
-                entered = (
-                    True if events.entry is None else (events.entry < tick) | (events.entry == 0)
-                )
-                count = (entered & ~later(np.asarray(tick), events.time)).sum()
-                write(f"{count:,}", tick, line, "data", ha="center", color=colour(shade))
-        return self
+_HATCHES = (None, "///", "...", "\\" * 3, "xx", "||")
 
 
 class StackedDisplay(CurveDisplay):
@@ -184,52 +51,84 @@ class StackedDisplay(CurveDisplay):
         times: Any = None,
         cause_names: Any = None,
         ax: Any = None,
+        sample_weight: Any = None,
+        states: bool | None = None,
+        every_step: bool = True,
     ) -> Self:
-        """Stack the mean probabilities of the rows of `X`.
+        """Stack the mean probabilities of the rows of `X`, by their `sample_weight`.
 
-        For `ShenThallMultistate` the states are dead, alive after each event, and event-free; for
-        other models, each cause and event-free. See `IncidenceDisplay` for the arguments.
+        With `states`, the layers are dead, alive after each event, and event-free. That is the
+        default for `ShenThallMultistate`, and `AalenJohansen` can do it after a fit to a multistate
+        target. Otherwise they are each cause and event-free. See `IncidenceDisplay` for the other
+        arguments.
         """
         inner, X = competing_risks(model, X)
-        grid = plot_times(inner, times)
-        names = list(shown_causes(inner.fit.labels, None, cause_names).values())
-        if inner.supports.target == "multistate":
-            mean = inner.estimator.predict_state_probabilities(X, grid).mean(axis=0)[::-1]
-            names = ["dead", *(f"alive after {name}" for name in names[-2::-1])]
+        states = inner.supports.target == "multistate" if states is None else states
+        rows = np.arange(len(inner.rows(X)))
+        grid = plot_times(inner, times, every_step, states)
+        grid, steps = _means.affordable(inner, grid, len(rows))
+        predict = _means.states if states else _means.probabilities
+        X, weights = None if X is None else splittable(X, rows), as_weights(sample_weight, rows)
+        (mean,) = _means.group_means(predict, X, rows, weights[None], inner.estimator, grid)
+        if states:
+            mean, names = mean[::-1], state_names(inner.fit.labels, cause_names)[::-1]
         else:
-            mean = np.roll(inner.probabilities(X, grid).mean(axis=0), -1, axis=0)
-        shades, steps = [*range(len(names)), -1], has_steps(inner)
+            causes = shown_causes(inner.fit.labels, None, cause_names).values()
+            mean, names = np.roll(mean, -1, axis=0), [*causes, "event-free"]
         curves = [
-            Curve(n, grid, p, colour=c, steps=steps)
-            for n, p, c in zip([*names, "event-free"], mean, shades, strict=True)
+            Curve(name, grid, layer, colour=shade, steps=steps)
+            for name, layer, shade in zip(names, mean, [*range(len(names) - 1), -1], strict=True)
         ]
         return cls(curves, "Time", "Probability").plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw on `ax`, or on new axes, and set ``ax_`` and ``figure_``."""
-        ax = super().plot(ax).ax_
-        ax.margins(x=0.0)
-        ax.set_ylim(
-            0.0, max(1.0, round(float(np.sum([c.y for c in self._curves], axis=0).max()), 6))
-        )
-        return self
-
-    def _draw(self, ax: Any) -> list[tuple[Any, str]]:
-        entries, floor = [], np.zeros(len(self._curves[0].x))
-        for curve in self._curves:
-            shade = "#E4E4E4" if curve.colour < 0 else colour(curve.colour)
-            step = "post" if curve.steps else None
+    def _draw(self, ax: Any, curves: list[Curve]) -> list[tuple[Any, str]]:
+        entries, floor = [], np.zeros(len(curves[0].x))
+        for number, curve in enumerate(curves):
             area = ax.fill_between(
-                curve.x, floor, floor + curve.y, color=shade, alpha=0.85, linewidth=0, step=step
+                curve.x,
+                floor,
+                floor + curve.y,
+                facecolor="#E4E4E4" if curve.colour < 0 else colour(curve.colour),
+                edgecolor="white",
+                # Hatching tells the layers apart in grey.
+                hatch=None if curve.colour < 0 else _HATCHES[number % len(_HATCHES)],
+                linewidth=0,
+                step="post" if curve.steps else None,
             )
             entries.append((area, curve.label))
             floor = floor + curve.y
-        add_legend(ax, entries[::-1], outside=True)
-        return []
+        ax.set_ylim(0.0, max(1.0, round(float(floor.max()), 6)))
+        return entries[::-1]
+
+    def _scale(self, ax: Any) -> None:
+        ax.set_xmargin(0.0)
+
+    def _add_legend(self, ax: Any, entries: list[tuple[Any, str]]) -> None:
+        add_legend(ax, entries, outside=True)
+
+
+def _rates(events: Events, cause: int, edges: Array, subdistribution: bool) -> Array:
+    """A cause's events per unit of time at risk between `edges`; NaN where no one is at risk.
+
+    For the subdistribution hazard, the number at risk is raised by (1 − F) / S, so that it counts
+    those who have had another cause as Fine and Gray do.
+    """
+    table = life_table(events)
+    times, at_risk = np.append(0.0, table.times), table.at_risk
+    if subdistribution:
+        earlier = np.append(0.0, table.incidence(table.times)[cause, :-1])
+        at_risk = divide(at_risk * (1.0 - earlier), table.event_free()[:-1])
+    exposure = np.diff(np.interp(edges, times, np.append(0.0, np.cumsum(at_risk * np.diff(times)))))
+    so_far = np.append(0.0, np.cumsum(table.failed[cause]))[steps_by(table.times, edges[1:])]
+    return np.where(exposure > 0, divide(np.diff(so_far, prepend=0.0), exposure), np.nan)
+
+
+def _hazard_label(kind: str) -> str:
+    return f"{kind.replace('_', '-').capitalize()} hazard"
 
 
 class HazardDisplay(CurveDisplay):
-    """The hazards of a `GompertzCIF`.
+    """The hazards of a `GompertzCIF` or a `ClaytonJointCR`, or the rates that are observed.
 
     Examples
     --------
@@ -251,19 +150,57 @@ class HazardDisplay(CurveDisplay):
         names: Any = None,
         cause_names: Any = None,
         ax: Any = None,
+        panels: bool | None = None,
     ) -> Self:
-        """Draw a few subjects' hazards, of the `kind` "subdistribution" or "cause_specific".
+        """Draw a few subjects' hazards.
 
-        See `IncidenceDisplay` for the arguments.
+        `kind` is "subdistribution" or "cause_specific", or for `ClaytonJointCR` also "marginal".
+        See `IncidenceDisplay` for the other arguments.
         """
         inner, X = fitted(model, X)
-        predict = needs(inner.estimator, "predict_hazard", "GompertzCIF")
+        predict = needs(inner.estimator, "predict_hazard", "GompertzCIF and ClaytonJointCR")
         rows, grid = row_names(len(inner.rows(X)), names), plot_times(inner, times)
-        hazard, causes = predict(X, grid, kind), shown_causes(inner.fit.labels, cause, cause_names)
-        curves = [
-            Curve(x=grid, y=hazard[row, k], **style) for row, k, style in styles(rows, causes)
-        ]
-        return cls(curves, "Time", f"{kind.replace('_', '-').capitalize()} hazard").plot(ax)
+        curve = from_arrays(grid, predict(X, grid, kind))
+        shown = shown_causes(inner.fit.labels, cause, cause_names)
+        drawn = arranged(curve, rows, shown, has_panels(panels, ax))
+        return cls(drawn, "Time", _hazard_label(kind)).plot(ax)
+
+    @classmethod
+    def from_target(
+        cls,
+        y: Any,
+        *,
+        groups: Any = None,
+        kind: str = "subdistribution",
+        n_bins: int = 8,
+        cause: Any = None,
+        sample_weight: Any = None,
+        cause_names: Any = None,
+        panels: bool | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw each group's observed rates, to set a model's hazards against.
+
+        A rate is the events per unit of time at risk, in each of `n_bins` periods that have about
+        equally many events of the cause. `kind` is "subdistribution" or "cause_specific". See
+        `IncidenceDisplay.from_target` for the other arguments.
+        """
+        check_choice("kind", kind, ("subdistribution", "cause_specific"))
+        levels = np.arange(1, check_count("n_bins", n_bins, 1)) / n_bins
+        found = Groups.of(y, groups, sample_weight)
+
+        def curve(group: int, k: int) -> Curve:
+            own, edges = found.members[group], np.array(found.span(group))
+            if (cases := own.code == k + 1).any():
+                edges = np.union1d(
+                    edges, weighted_quantile(own.time[cases], own.weight[cases], levels)
+                )
+            rates = _rates(own, k, edges, kind == "subdistribution")
+            return Curve("", edges, np.append(rates, rates[-1:]), steps=True)
+
+        shown = shown_causes(found.events.labels, cause, cause_names)
+        drawn = arranged(curve, found.names, shown, has_panels(panels, ax))
+        return cls(drawn, "Time", _hazard_label(kind)).plot(ax)
 
 
 def _residual_life(
@@ -320,7 +257,9 @@ class ResidualLifeDisplay(CurveDisplay):
                 model, X, y, function, n_resamples=n_resamples, **resampling
             ).interval(level)
         curves = [
-            Curve(name, grid, life[k], None if limits is None else (limits[0][k], limits[1][k]), k)
+            Curve(
+                name, grid, life[k], limits and (limits[0][k], limits[1][k]), **style(k, len(rows))
+            )
             for k, name in enumerate(rows)
         ]
         return cls(

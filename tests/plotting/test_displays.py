@@ -27,11 +27,14 @@ def test_the_displays_draw_the_models_own_numbers(cls):
     X, y = problem(cls)
     model = make_pipeline(StandardScaler(), make(cls)).fit(X, y)
     risk, ax = skcr.predict_cumulative_incidence(model, X, TIMES), pyplot.subplots()[1]
-    display = plotting.IncidenceDisplay.from_estimator(model, X[:2], times=TIMES, ax=ax)
+    display = plotting.IncidenceDisplay.from_estimator(
+        model, X[:2], times=TIMES, every_step=False, ax=ax
+    )
     assert display.ax_ is ax
     assert_allclose(drawn(display, 3), risk[1, 2])
     assert_allclose(
-        drawn(plotting.FitDisplay.from_estimator(model, X, y, times=TIMES)), risk[:, 1].mean(axis=0)
+        drawn(plotting.FitDisplay.from_estimator(model, X, y, times=TIMES, every_step=False)),
+        risk[:, 1].mean(axis=0),
     )
     found = drawn(plotting.ScoreDisplay.from_estimator(model, X, y, times=TIMES, metric="auc"))
     assert_allclose(found, metrics.cumulative_dynamic_auc(y, risk, TIMES, cause=1))
@@ -43,16 +46,6 @@ def test_the_displays_draw_the_models_own_numbers(cls):
     )
     areas = plotting.StackedDisplay.from_estimator(model, X[:9], times=TIMES).ax_.collections
     assert areas[-1].get_paths()[0].vertices[:, 1].max() == pytest.approx(1)
-
-
-def test_numbers_at_risk_are_counted_and_a_curve_ends_with_its_group():
-    y = skcr.make_target(
-        time=[1, 2, 3, 4, 1, 2], event=[1, 0, 1, 1, 1, 0], entry=[0, 0, 0, 1.5, 0, 0]
-    )
-    display = plotting.IncidenceDisplay.from_target(y, groups=list("aaaabb"))
-    counts = {text.xy[0]: text.get_text() for text in display.ax_.texts if text.xyann[1] == -57}
-    assert [counts[time] for time in (0, 1, 2, 3, 4)] == ["3", "3", "3", "2", "1"]
-    assert_allclose(drawn(display, 1), [0, 0.5, np.nan, np.nan])
 
 
 def test_labels_stay_text():

@@ -1,0 +1,188 @@
+"""Axes, legends, and room for what is written around them."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from skcr._common import require
+
+# The share of a new figure that matplotlib gives to its axes before any layout.
+_FILLED = 0.775
+_PANELS_ACROSS = 3
+# Characters in a line of a legend's label, and the most entries that are tried inside the axes.
+_LEGEND_WIDTH, _MOST_INSIDE = 72, 8
+# Inches that are kept clear around each axes with its labels.
+_PAD = 0.06
+# However much is written around a user's axes, they keep this share of their width and height.
+_LEAST_KEPT = 0.3
+
+
+def wrapped(text: str, width: int) -> str:
+    """`text` in lines of about `width` characters. No word is cut."""
+    return "\n".join(
+        textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False)
+        if len(line) > width
+        else line
+        for line in text.split("\n")
+    )
+
+
+def new_axes(ax: Any, height: float = 4.2) -> Any:
+    """`ax`, or else the axes of a new figure that is `height` inches tall."""
+    return panel_axes(ax, 1, (6.4 * _FILLED, height * _FILLED))[0]
+
+
+def panel_axes(ax: Any, count: int, size: tuple[float, float]) -> list[Any]:
+    """The user's `count` axes, or those of a new figure, each with a data area of `size` inches."""
+    pyplot = require("matplotlib.pyplot", "plot")
+    if ax is None:
+        across = 2 if count == 4 else min(count, _PANELS_ACROSS)
+        down = -(-count // across)
+        inches = (across * size[0] / _FILLED, down * size[1] / _FILLED)
+        figure = pyplot.figure(figsize=inches, layout="constrained")
+        grid = figure.add_gridspec(down, across, wspace=0.05, hspace=0.05)
+        axes = [figure.add_subplot(grid[number]) for number in range(count)]
+    else:
+        axes = list(np.ravel(ax))
+        if len(axes) != count:
+            raise ValueError(
+                f"ax has {len(axes)} axes, and the plot has {count} panel{'s' * (count > 1)}. "
+                "Give one axes for each panel, or leave ax out."
+            )
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def has_panels(panels: bool | None, ax: Any) -> bool:
+    """Whether to draw panels: as asked, and otherwise if `ax` holds several axes."""
+    return np.size(ax) > 1 if panels is None else bool(panels)
+
+
+def points_below(ax: Any, renderer: Any = None) -> float:
+    """How far the x axis reaches below the axes, with its tick labels and its label."""
+    box = ax.xaxis.get_tightbbox(renderer)
+    return 0.0 if box is None else max(ax.bbox.y0 - box.y0, 0.0) * 72 / ax.figure.dpi
+
+
+def _legend(owner: Any, entries: list[tuple[Any, str]], **place: Any) -> Any:
+    """matplotlib would drop a label with a leading _, and typeset $x$."""
+    handles = [handle for handle, _ in entries]
+    legend = owner.legend(
+        handles, ["x"] * len(entries), frameon=False, fontsize="small", handlelength=3.0, **place
+    )
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=wrapped(label, _LEGEND_WIDTH), parse_math=False)
+    return legend
+
+
+def _wide_legend(owner: Any, entries: list[tuple[Any, str]], width: float, **place: Any) -> Any:
+    """A legend with as many columns as fit in `width` pixels."""
+    legend = _legend(owner, entries, **place)
+    columns = int(width // (1.04 * legend.get_window_extent().width))
+    if columns < 2:
+        return legend
+    legend.remove()
+    rows = -(-len(entries) // columns)
+    return _legend(owner, entries, ncols=-(-len(entries) // rows), columnspacing=1.2, **place)
+
+
+def _covers_something(ax: Any, legend: Any) -> bool:
+    box = legend.get_window_extent()
+    if box.x0 < ax.bbox.x0 or box.x1 > ax.bbox.x1:
+        return True
+    paths = (line.get_transform().transform_path(line.get_path()) for line in ax.lines)
+    return any(len(path) > 1 and path.intersects_bbox(box, filled=False) for path in paths) or any(
+        text.get_in_layout() and box.overlaps(text.get_window_extent()) for text in ax.texts
+    )
+
+
+def add_legend(
+    ax: Any, entries: list[tuple[Any, str]], outside: bool = False, below: bool = False
+) -> None:
+    """Add to an axes' legend: inside if it hides no curve, or else below; to the right if
+    `outside`.
+    """
+    if not entries:
+        return
+    if (old := ax.get_legend()) is not None:
+        labels = (text.get_text() for text in old.get_texts())
+        entries = [*zip(old.legend_handles, labels, strict=True), *entries]
+    if outside:
+        _legend(ax, entries, loc="upper left", bbox_to_anchor=(1.0, 1.0))
+        return
+    fits = not below and len(entries) <= _MOST_INSIDE
+    if fits and not _covers_something(ax, _legend(ax, entries, loc="best")):
+        return
+    offset = require("matplotlib.transforms", "plot").offset_copy
+    under = offset(ax.transAxes, ax.figure.figure, y=-points_below(ax), units="points")
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0), "bbox_transform": under}
+    _wide_legend(ax, entries, ax.bbox.width, borderaxespad=0.2, **place)
+
+
+def add_figure_legend(figure: Any, entries: list[tuple[Any, str]]) -> None:
+    """One legend above all the panels of a figure of our own."""
+    if entries:
+        _wide_legend(figure, entries, figure.bbox.width, loc="outside upper center")
+
+
+def _margins(ax: Any) -> Any:
+    """The pixels that an axes' text takes to the left, below, to the right and above."""
+    whole = ax.get_tightbbox(for_layout_only=True)
+    return np.maximum((whole.extents - ax.bbox.extents) * [-1, -1, 1, 1], 0.0)
+
+
+def grow_figure(axes: list[Any], size: tuple[float, float]) -> None:
+    """Size a figure of our own so that each data area has `size`, whatever is written around it."""
+    figure = axes[0].figure
+    down, across = axes[0].get_gridspec().get_geometry()
+    margins = np.zeros((down * across, 4))
+    margins[: len(axes)] = [_margins(ax) / figure.dpi + _PAD for ax in axes]
+    left, below, right, above = margins.T.reshape(4, down, across)
+    width = across * size[0] + left.max(axis=0).sum() + right.max(axis=0).sum()
+    height = down * size[1] + below.max(axis=1).sum() + above.max(axis=1).sum()
+    height += sum(legend.get_window_extent().height / figure.dpi for legend in figure.legends)
+    figure.set_size_inches(width, height)
+
+
+def _share(first: Any, second: Any) -> bool:
+    """Whether two intervals overlap."""
+    return bool(first[0] < second[1] and second[0] < first[1])
+
+
+def _lacking(ax: Any) -> Any:
+    """The pixels by which an axes' text goes too far to the left, down and to the right."""
+    own, (left, bottom, right, _) = ax.bbox, ax.figure.bbox.extents
+    for other in ax.figure.axes:
+        if not other.get_visible() or other.bbox.fully_overlaps(own):
+            continue
+        if _share(other.bbox.intervalx, own.intervalx):
+            bottom = max(bottom, other.get_tightbbox().y1) if other.bbox.y0 < own.y0 else bottom
+        elif _share(other.bbox.intervaly, own.intervaly):
+            box = other.get_tightbbox(for_layout_only=True)
+            left = max(left, box.x1) if other.bbox.x0 < own.x0 else left
+            right = min(right, box.x0) if other.bbox.x0 > own.x0 else right
+    margins = _margins(ax)[:3] + _PAD * ax.figure.dpi
+    return np.maximum(margins - [own.x0 - left, own.y0 - bottom, right - own.x1], 0.0)
+
+
+def make_room(axes: list[Any]) -> None:
+    """Shrink a user's axes until their text is within the figure and clear of the other axes.
+
+    A figure with a layout engine does that itself.
+    """
+    engines = require("matplotlib.layout_engine", "plot")
+    laid_out = (engines.ConstrainedLayoutEngine, engines.TightLayoutEngine)
+    for ax in axes:
+        figure, own = ax.figure, ax.bbox.frozen()
+        if isinstance(figure.get_layout_engine(), laid_out) or ax.get_axes_locator() is not None:
+            continue
+        lacking, spare = _lacking(ax), (1.0 - _LEAST_KEPT) * own.size
+        if lacking.any():
+            lacking[::2] *= spare[0] / max(lacking[::2].sum(), spare[0])
+            moves = np.array([lacking[0], min(lacking[1], spare[1]), -lacking[2], 0.0])
+            box, in_layout = own.from_extents(*(own.extents + moves)), ax.get_in_layout()
+            ax.set_position(box.transformed(figure.transSubfigure.inverted()))
+            # Setting a position takes the axes out of any layout that the user asks for later.
+            ax.set_in_layout(in_layout)

@@ -46,6 +46,12 @@ FAILURES = {
     "infeasible": "it could not keep every total risk below 1",
     "": "it stopped short of a maximum",
 }
+# What shows that a joint likelihood is bent.
+EVIDENCE = {
+    "coefficient": "a coefficient is {size:.1f} standard errors from the weighted fit's",
+    "curve": "a mean curve is {size:.2f} from Aalen–Johansen's",
+    "entry": "it puts a risk of {size:.2f} before anyone has entered (see after=)",
+}
 SEPARATION = (
     "The column {terms} separates events from non-events in {parts}, so its coefficient has no "
     "finite estimate. Set alpha > 0, merge levels, or drop it."
@@ -167,8 +173,33 @@ CODES = {
         advice="The {count} strata have {size:.3g} subjects on average, too few to estimate their "
         "own censoring, and the coefficients can be biased. Use censoring='pooled'.",
     ),
-    "censor_time_unused": Code(
-        "under delayed entry, weights were estimated in place of censor_time"
+    "censor_time_unused": Code("the weights were estimated in place of censor_time"),
+    "bent_likelihood": Code(
+        "the joint likelihood is bent, so there are no standard errors; see method='weighted'",
+        UNKNOWN,
+        FitWarning,
+        "{model}'s joint likelihood is bent by its constraint or by delayed entry: {reason}. Its "
+        "estimates and risks cannot be trusted, and it gives no standard errors. Use "
+        'method="weighted" with the default link, and baseline="spline" to follow the data.',
+    ),
+    "before_first_entry": Code(
+        "",
+        advice="no one is observed before time {time:.4g}, so risks from time 0 extrapolate the "
+        "baseline; for risks that the data support, predict with after={time:.4g} or later",
+    ),
+    "risk_before_entry": Code(
+        "a risk of {risk:.2f} lies before the first entry, at {time:.4g}: predict with after=",
+        warning=FitWarning,
+        advice="No one is observed before time {time:.4g}, and {model}'s curves put a mean risk of "
+        "{risk:.2f} there, from the shape of the baseline alone. Predict with after={time:.4g} or "
+        'later, or use GompertzCIF(method="weighted"), whose curves start at the first entry.',
+    ),
+    "no_one_left": Code(
+        "everyone at risk had failed by time {time:.4g}, and the weights begin again there",
+        warning=FitWarning,
+        advice="Everyone at risk had an event by time {time:.4g}, and others enter later, so the "
+        "weights cannot link the two periods. Begin at a later time: raise the early entries to "
+        "it, and drop those who leave before it.",
     ),
     "fewer_knots": Code("too few events for {asked} interior knots: the spline has {used}"),
     "merged_knots": Code("tied knots were merged: the spline has {used} of {asked} interior ones"),
@@ -212,11 +243,15 @@ def raise_warnings(diagnostics: Sequence[Diagnostic], model: str = "") -> None:
     for each in diagnostics:
         if not (each.code == "collinear" and each.term in separating):
             by_code.setdefault(each.code, []).append(each)
+    if any(each.details["evidence"] == "entry" for each in by_code.get("bent_likelihood", ())):
+        del by_code["risk_before_entry"]
     remedy = "Raise max_iter, set alpha > 0, or use a simpler model."
     if separating and "not_converged" in by_code:
         remedy = SEPARATION.format(**_names(by_code.pop("separation")))
     for name, found in by_code.items():
         if category := CODES[name].warning:
-            reason = FAILURES[found[0].details.get("failure", "")]
+            details = found[0].details
+            reason = EVIDENCE.get(details.get("evidence", ""), "").format(**details)
+            reason = reason or FAILURES[details.get("failure", "")]
             words = _names(found) | {"model": model, "reason": reason, "remedy": remedy}
             warn(CODES[name].advice.format(**words), category)

@@ -7,9 +7,12 @@ Its formulas take log time, so that they hold from t = 0 to t = ∞, and use onl
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from operator import mul
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from skcr._common import Array
 from skcr.distributions._jet import Value, exp, expm1, log, total, value_of
@@ -44,9 +47,17 @@ class Baseline(ABC):
     def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
         """Yield log H(t), then log h(t), without the constant factor. Often the first will do."""
 
+    def level(self, *constants: Value) -> Value:
+        """What the intercept has beside the logarithm of the factor: log H at t = 1."""
+        return next(self.logs(0.0, *constants))
+
     def log_cumulative_at(self, log_t: Array) -> Callable[..., Value]:
         """log H at fixed times, as a function of the `constants`, to be called many times."""
         return lambda *constants: next(self.logs(log_t, *constants))
+
+    def log_hazard_at(self, log_t: Array) -> Callable[..., Value]:
+        """log h at fixed times, likewise."""
+        return lambda *constants: list(self.logs(log_t, *constants))[1]
 
     @abstractmethod
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
@@ -232,24 +243,74 @@ class Spline(Baseline):
         self.knots, outer = self.basis.knots, (0, self.basis.size - 1)
         limits = self._LEAST, self._MOST
         self.shapes = tuple(
-            Shape(f"slope_{j}", 1.0, self._LEAST * (j in outer), self._MOST, limits)
+            Shape(
+                f"slope_{j}", 1.0, self._LEAST * (j in outer), self._MOST, limits, logged=j in outer
+            )
             for j in range(self.basis.size)
         )
+
+    def shapes_of(self, slopes: Array) -> Array:
+        """The inverse of `constants`."""
+        return slopes
+
+    def directions(self, embedding: Array) -> Array:
+        """How the shapes follow a simpler spline's, if its slopes are taken here by `embedding`."""
+        return embedding
 
     def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
         log_cumulative = self.basis.combined(log_t, 0, constants)
         yield log_cumulative
-        slope = self.basis.combined(log_t, 1, constants)
-        # Where the slope is 0, rounding must not take it below, nor its logarithm be infinite.
-        yield log_cumulative - log_t + log(slope + np.maximum(-value_of(slope), 0.0) + 1e-100)
+        yield log_cumulative - log_t + self._log_slope(self.basis.combined(log_t, 1, constants))
+
+    @staticmethod
+    def _log_slope(slope: Value) -> Value:
+        """Where the slope is 0, rounding must not take it below, nor its logarithm be infinite."""
+        return log(slope + np.maximum(-value_of(slope), 0.0) + 1e-100)
 
     def log_cumulative_at(self, log_t: Array) -> Callable[..., Value]:
         integrals = self.basis.functions(log_t, 0)
-        return lambda *slopes: total(s * each for s, each in zip(slopes, integrals, strict=True))
+        return lambda *slopes: total(map(mul, slopes, integrals))
+
+    def log_hazard_at(self, log_t: Array) -> Callable[..., Value]:
+        log_cumulative, functions = self.log_cumulative_at(log_t), self.basis.functions(log_t, 1)
+        return lambda *slopes: (
+            log_cumulative(*slopes) - log_t + self._log_slope(total(map(mul, slopes, functions)))
+        )
 
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
-        slopes = {Term(f"(slope_{j})", 1.0, lower=0.0): each for j, each in enumerate(shapes)}
-        return {Term("(log_level)"): log_factor + next(self.logs(-log(unit), *shapes))} | slopes
+        slopes = self.constants(*shapes)
+        terms = {Term(f"(slope_{j})", 1.0, lower=0.0): each for j, each in enumerate(slopes)}
+        return {Term("(log_level)"): log_factor + next(self.logs(-log(unit), *slopes))} | terms
+
+
+class LateSpline(Spline):
+    """The same family, for data in which everyone enters after time 0.
+
+    Those show only differences of H, and can draw all the slopes toward 0 together while the level
+    grows. So it is fitted in the last slope and the others' ratios to it, with the logarithm of the
+    hazard for an intercept. That ridge is then straight, and ends at the last slope's bound.
+    """
+
+    # Below this, rounding would show in the differences of H.
+    _FLATTEST = 1e-4
+
+    def __init__(self, knots: Any = ()) -> None:
+        super().__init__(knots)
+        limits = self._FLATTEST, self._MOST
+        ratios = (replace(each, upper=np.inf) for each in self.shapes[:-1])
+        self.shapes = (*ratios, replace(self.shapes[-1], lower=self._FLATTEST, limits=limits))
+
+    def constants(self, *shapes: Value) -> tuple[Value, ...]:
+        return *(ratio * shapes[-1] for ratio in shapes[:-1]), shapes[-1]
+
+    def level(self, *constants: Value) -> Value:
+        return self._log_slope(self.basis.combined(0.0, 1, constants))
+
+    def shapes_of(self, slopes: Array) -> Array:
+        return np.append(slopes[:-1] / slopes[-1], slopes[-1])
+
+    def directions(self, embedding: Array) -> Array:
+        return block_diag(embedding[:-1, :-1], 1.0)
 
 
 BASELINES: dict[str, Baseline] = {

@@ -69,6 +69,26 @@ class Margin:
         return Rates(cumulative, log_hazard)
 
 
+@dataclass(frozen=True)
+class LateMargin(Margin):
+    """A margin of proportional hazards that begins at a later origin, with no hazard before it."""
+
+    log_origin: float = -HUGE
+
+    def cumulative(self, log_t: Value) -> Value:
+        now, then = (
+            next(self.baseline.logs(each - self.log_unit, *self.constants))
+            for each in (log_t, self.log_origin)
+        )
+        since = np.log(-np.expm1(np.minimum(then - now, 0.0)))
+        return np.where(log_t > self.log_origin, capped_exp(self.log_factor + now + since), 0.0)
+
+    def rates(self, log_t: Value) -> Rates:
+        _, log_hazard = self.baseline.logs(log_t - self.log_unit, *self.constants)
+        log_hazard = self.log_factor + log_hazard - self.log_unit
+        return Rates(self.cumulative(log_t), np.where(log_t >= self.log_origin, log_hazard, -HUGE))
+
+
 class NoEvents:
     """The margin of a part that has no events: its hazard is zero."""
 

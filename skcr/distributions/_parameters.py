@@ -14,7 +14,7 @@ class Shape:
     `limits` lists the bounds that only stand in for infinity, or for a limit of the family.
     A `rate` stops where exp(rate · t) would overflow within the data, so that the published
     formulas can always be evaluated at the reported parameters. A `separate` one, a link or an
-    association, belongs to no baseline family.
+    association, belongs to no baseline family. The likelihood has the logarithm of a `logged` one.
     """
 
     name: str
@@ -26,6 +26,7 @@ class Shape:
     restarts: tuple[dict[str, float], ...] = field(default=(), compare=False)
     rate: bool = False
     separate: bool = False
+    logged: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Checks of a fit against its own data. Each gives the diagnostics that it finds."""
 
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
@@ -114,6 +115,21 @@ def extrapolated_cure(fit: Fit, data: Data) -> list[Diagnostic]:
     seen, eventual = 1.0 - share @ np.maximum(fit.curves.model.first_event(margins, log_t)[0], 0.0)
     details = {"share": float(1.0 - seen / eventual), "time": end}
     return [Diagnostic("extrapolated_cure", details=details)] * (details["share"] > _BEYOND)
+
+
+def first_entry(target: Any) -> float:
+    return 0.0 if target.entry is None else float(target.entry.min())
+
+
+def before_first_entry(fit: Fit, data: Data) -> Diagnostic:
+    """A parametric curve from time 0 extrapolates until someone enters. That matters where it puts
+    much risk there.
+    """
+    (rows, share), time = _representatives(fit, data, _FEW), first_entry(data.target)
+    event_free = fit.curves.model.first_event(fit.curves.margins(rows), log_time(np.array(time)))[0]
+    risk = float(1.0 - share @ np.maximum(event_free, 0.0))
+    code = "risk_before_entry" if risk > _FAR else "before_first_entry"
+    return Diagnostic(code, details={"time": time, "risk": risk})
 
 
 def changing_covariates(data: Data) -> list[Diagnostic]:

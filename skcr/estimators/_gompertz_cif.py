@@ -1,5 +1,6 @@
 """Direct parametric regression on cumulative incidence."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from skcr._common import Array, check_choice
 from skcr._public import record
 from skcr.data._columns import Rows
 from skcr.data._read import Data
-from skcr.data._supports import Exclusion, regression_supports
+from skcr.data._supports import Exclusion, Supports, regression_supports
 from skcr.diagnostics._codes import Diagnostic
 from skcr.distributions._jet import Value, total
 from skcr.distributions._margin import log_time, remainder
@@ -21,10 +22,13 @@ from skcr.estimators._checks import changing_covariates, extrapolated_cure
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import by_label, log_likelihood, predict_cure_fraction, sample
 from skcr.estimators._parametric import ParametricProblem, parametric_problem
+from skcr.estimators._weighted import WeightedProblem, check_weighted_links, judge_joint
 from skcr.likelihoods._joint import Boundary, Contribution, Factor, JointModel
 from skcr.likelihoods._margins import Layout, Margins
 from skcr.results._fit import Fit
 from skcr.targets._records import Events
+
+_NO_MAXIMUM = 'The joint likelihood has no maximum: use constrained=True, or method="weighted".'
 
 
 def _log_density(margins: Margins, log_t: Array, cause: int) -> Value:
@@ -93,12 +97,22 @@ class DirectIncidence(JointModel):
         return [np.where(free > 0, np.exp(log_h - own) / free, 0.0) for own, log_h in rates]
 
 
+class _ByMethod(Supports):
+    """The exclusions are the joint likelihood's. The weighted method has none."""
+
+    def check(self, model: Any, **asked: bool) -> None:
+        own = replace(self, exclusions=()) if model.method == "weighted" else self
+        Supports.check(own, model, **asked)
+
+
 @estimator
 class GompertzCIF(RiskEstimator):
     """Direct regression on the cumulative incidence of each cause (Jeong and Fine; Haile).
 
     F_k(t | x) = 1 − (1 + c · H_k(t) · exp(xβ_k))^(−1/c). A row contributes f_k(t) for an event of
-    cause k, and 1 − Σ F_k(t) if it is censored. The parts are the causes.
+    cause k, and 1 − Σ F_k(t) if it is censored. The parts are the causes. That joint likelihood is
+    fragile where few are censored and under delayed entry, and warns when it is bent. Then use
+    ``method="weighted"``.
 
     Parameters
     ----------
@@ -106,6 +120,11 @@ class GompertzCIF(RiskEstimator):
     constrained : bool, default=True
         Keep Σ F_k <= 1 in every training row, and stop a subject's predicted curves when their
         total reaches 1. False is the published estimator, which cannot take delayed entry.
+        Under the weighted method it only stops the predicted curves.
+    method : {"likelihood", "weighted"}, default="likelihood"
+        "weighted" fits each cause alone, by Fine and Gray's weighting, and needs no model of the
+        other causes. It takes only the cloglog link, and its covariance is the sandwich. Its curves
+        start at the earliest entry. It has no AIC, BIC or likelihood-ratio test.
     %(risks)s
     %(regression)s
 
@@ -114,11 +133,15 @@ class GompertzCIF(RiskEstimator):
     %(risk_attributes)s
     %(regression_attributes)s
     %(criteria)s
+        The weighted method has only the first: the maximum of its weighted objective.
 
     References
     ----------
     Jeong, J.-H. and Fine, J. P. (2007). Parametric regression on cumulative incidence function.
     Biostatistics, 8, 184–196.
+
+    Fine, J. P. and Gray, R. J. (1999). A proportional hazards model for the subdistribution of a
+    competing risk. Journal of the American Statistical Association, 94, 496–509.
 
     Haile, S. R. (2008). Inference on competing risks in breast cancer data. PhD dissertation,
     University of Pittsburgh.
@@ -130,11 +153,15 @@ class GompertzCIF(RiskEstimator):
     >>> model = skcr.GompertzCIF(cause=1, horizon=10).fit(X, y)
     >>> round(model.log_likelihood_, 2)
     -3472.52
+    >>> skcr.GompertzCIF(method="weighted", baseline="spline").fit(X, y).coef_.round(3)
+    array([[-0.017, -0.263],
+           [ 0.059,  0.375]])
     """
 
     baseline: Any = "gompertz"
     link: Any = "cloglog"
     constrained: bool = True
+    method: str = "likelihood"
     cause: Any = None
     horizon: Any = None
     causes: Any = None
@@ -147,22 +174,30 @@ class GompertzCIF(RiskEstimator):
     penalty_factor: Any = None
     knots: Any = 3
 
-    _supports = regression_supports(
+    _supports = _ByMethod(
+        **regression_supports.keywords,
         entry=True,
         changes=True,
-        choices={"constrained": (True, False)},
+        choices={"constrained": (True, False), "method": ("likelihood", "weighted")},
         exclusions=(
-            Exclusion("constrained", False, "entry", "It has no maximum: use constrained=True."),
-            Exclusion("constrained", False, "changes", "It has no maximum: use constrained=True."),
+            Exclusion("constrained", False, "entry", _NO_MAXIMUM),
+            Exclusion("constrained", False, "changes", _NO_MAXIMUM),
         ),
     )
 
     def _problem(self, data: Data) -> ParametricProblem:
-        return parametric_problem(self, data, DirectIncidence(bool(self.constrained)))
+        joint = DirectIncidence(bool(self.constrained))
+        if self.method == "likelihood":
+            return parametric_problem(self, data, joint)
+        check_weighted_links(self, list(data.target.labels))
+        return WeightedProblem.of(parametric_problem(self, data, joint, method=self.method))
 
     def _estimate(self, data: Data) -> Fit:
         problem = self._problem(data)
-        fit = problem.fit(problem.search(*problem.factors))
+        if isinstance(problem, WeightedProblem):
+            fit = problem.fit()
+        else:
+            fit = judge_joint(problem.fit(problem.search(*problem.factors)), problem)
         found = extrapolated_cure(fit, data)
         if not self.constrained:
             at_exit = fit.curves.margins(data.rows).cumulative(log_time(data.target.time))
@@ -195,7 +230,7 @@ class GompertzCIF(RiskEstimator):
         """When each subject's subdistribution hazard peaks: shape (n, K), NaN without a peak.
 
         Under an odds-rate link this differs between subjects. It is the peak of the margin, and
-        takes no account of the stop at a total of 1.
+        takes no account of the stop at a total of 1. Of a spline's several, it is the highest.
         """
         model = fit_of(self)
 

@@ -70,3 +70,13 @@ def place_knots(
                 code = "fewer_knots" if affordable < asked else "merged_knots"
                 found.append(Diagnostic(code, label, details={"used": used, "asked": asked}))
     return placed, found
+
+
+def with_outer_events(
+    rows: Array, share: Array, parts: Sequence[Part], weight: Array
+) -> tuple[Array, Array]:
+    """A subsample, with each part's first and last event, which keep its outer slopes above 0."""
+    failed = [(part.time, np.flatnonzero(part.failed)) for part in parts]
+    outer = [own[pick(time[own])] for time, own in failed for pick in (np.argmin, np.argmax)]
+    more = np.setdiff1d(np.array(outer, dtype=np.intp), rows)
+    return np.append(rows, more), np.append(share, weight[more])

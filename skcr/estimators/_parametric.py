@@ -10,12 +10,12 @@ import numpy as np
 from skcr._common import Array, check_choice, check_number, plain
 from skcr.data._read import Data
 from skcr.diagnostics._codes import Diagnostic
-from skcr.distributions._baselines import BASELINES
+from skcr.distributions._baselines import BASELINES, Spline
 from skcr.distributions._jet import Jet, Value, total
 from skcr.distributions._margin import LINK, LINK_TERM, LINKS
 from skcr.distributions._parameters import Shape, Term
-from skcr.estimators._checks import far_from_data
-from skcr.estimators._knots import place_knots
+from skcr.estimators._checks import before_first_entry, far_from_data, first_entry
+from skcr.estimators._knots import place_knots, with_outer_events
 from skcr.estimators._regression import (
     Equations,
     Problem,
@@ -85,10 +85,10 @@ class ParametricProblem(Problem):
         contributions = contributions or self.joint.contributions(self.layout, target)
         return Likelihood(self.layout, design, target.weight, contributions, boundary)
 
-    def search(self, factor: Factor) -> Search:
-        layout, design, weight = self.layout, self.data.rows.design, self.data.target.weight
+    def search_over(self, factor: Factor, loss: Any, sample: Any) -> Search:
+        """The search for a factor's parameters. `sample` is `loss`, or a subsample of it."""
+        layout = self.layout
         space = self.space.only(layout.mask(factor.parts, factor.associations))
-        sample = likelihood = self.likelihood(factor.contributions, factor.boundary)
 
         def group(slots: Iterable[int], reset: Array | None = None) -> Group:
             own = {slot: _searched(self.shapes[slot]) for slot in slots if space.free[slot]}
@@ -96,7 +96,13 @@ class ParametricProblem(Problem):
 
         groups = [group(layout.shapes(k), layout.linear_slots[k]) for k in factor.parts]
         groups += [group([slot]) for slot in layout.association_slots[factor.associations]]
-        size = max(_SAMPLE_ROWS, _ROWS_PER_PARAMETER * int(space.free.sum()))
+        return Search(loss, sample, space, self.start, groups, self.model.tol, self.model.max_iter)
+
+    def search(self, factor: Factor) -> Search:
+        layout, design, weight = self.layout, self.data.rows.design, self.data.target.weight
+        sample = likelihood = self.likelihood(factor.contributions, factor.boundary)
+        free = self.space.free & layout.mask(factor.parts, factor.associations)
+        size = max(_SAMPLE_ROWS, _ROWS_PER_PARAMETER * int(free.sum()))
         if len(weight) > _SAMPLE_PAYS * size:
             parts = [self.parts[k] for k in factor.parts]
             kind = total((1 + k) * part.failed for k, part in enumerate(parts))
@@ -104,22 +110,22 @@ class ParametricProblem(Problem):
             # factors keep rows apart, and the sum stays below a tenth of the shortest time.
             jitter = np.tanh(design @ np.sqrt(np.arange(2, 2 + design.shape[1])) / 10)
             rank = parts[0].time + layout.earliest * 0.1 * jitter
-            sample = likelihood.take(*subsample(kind, rank, weight, size))
-        search = Search(
-            likelihood, sample, space, self.start, groups, self.model.tol, self.model.max_iter
-        )
+            chosen = subsample(kind, rank, weight, size)
+            splines = [self.parts[k] for k in factor.parts if len(layout.baseline(k).knots)]
+            sample = likelihood.take(*with_outer_events(*chosen, splines, weight))
+        search = self.search_over(factor, likelihood, sample)
         if any(len(layout.baseline(k).knots) for k in factor.parts):
             # From the Weibull model that it contains, a spline model cannot end below it.
-            weibull, source = self._without_knots()
-            search.hints.append(weibull.search(factor).best().x[source])
+            search.hints.append(self._weibull_maximum(factor))
         return search
 
-    def _without_knots(self) -> tuple["ParametricProblem", Array]:
-        """The model in which each spline has one slope, and the slot there of each slot here."""
+    def _weibull_maximum(self, factor: Factor) -> Array:
+        """The best point at which each spline has only one slope."""
         layout, own = self.layout, np.ones(self.layout.size, dtype=bool)
-        for k in range(len(self.parts)):
-            own[layout.shape_slots(k)[1:]] = not len(layout.baseline(k).knots)
-        source = np.cumsum(own) - 1
+        splines = {k: each for k, each in enumerate(layout.families) if isinstance(each, Spline)}
+        for k in splines:
+            own[layout.shape_slots(k)[:-1]] = False
+        x, source = self.start.copy(), np.cumsum(own) - 1
         weibull = replace(
             self,
             layout=replace(layout, knots=[[] for _ in self.parts]),
@@ -127,7 +133,11 @@ class ParametricProblem(Problem):
             start=self.start[own],
             shapes={int(source[slot]): each for slot, each in self.shapes.items() if own[slot]},
         )
-        return weibull, source
+        x[own] = weibull.search(factor).best().x
+        for k, spline in splines.items():
+            slots = layout.shape_slots(k)
+            x[slots] = spline.shapes_of(np.full(len(slots), x[slots[-1]]))
+        return x
 
     def maximise(self) -> Solution:
         """The best maxima of factors that have no boundary, as one."""
@@ -164,6 +174,8 @@ class ParametricProblem(Problem):
         fit = fit.with_diagnostics(
             self.findings + events_at_zero(moved, layout.earliest) + far_from_data(fit, self.data)
         )
+        if first_entry(self.data.target) > layout.origin:
+            fit = fit.with_diagnostics([before_first_entry(fit, self.data)])
         fit = fit.with_statistics(log_likelihood=float(-solution.at.value * weight))
         fit = fit.with_statistics(rows_look_cut=self.data.target.looks_cut)
         return fit.with_criteria(n_counted, np.log(self.data.target.size))
@@ -248,7 +260,9 @@ def parametric_problem(
     units = [_unit(part, weight, shortest) for part in parts]
     knots, findings = place_knots(model, parts, baselines, weight, shortest / 2)
     sizes = usage.used.shape[1], len(associations)
-    layout = Layout(baselines, units, empty, *sizes, shortest / 2, knots)
+    layout = Layout(
+        baselines, units, empty, *sizes, shortest / 2, knots, late=first_entry(target) > 0
+    )
     start, free = np.zeros(layout.size), layout.mask(np.flatnonzero(~np.array(empty)), [])
     free[layout.linear_slots[:, 1:]], shapes = usage.free, {}
     for k, part in enumerate(parts):
@@ -268,6 +282,8 @@ def parametric_problem(
     space = penalty_space(model, data, free, penalised)
     for slot in filter(free.__getitem__, shapes):
         space.lower[slot], space.upper[slot] = shapes[slot].lower, shapes[slot].upper
+    logged = [slot for slot, shape in shapes.items() if shape.logged]
+    space = replace(space, logged=np.isin(np.arange(layout.size), logged))
     fixed = [(k, LINK_TERM.name, c) for k, c in zip(labels, links, strict=True) if c is not None]
     fixed += [
         (a.part, ASSOCIATION, float(a.report(a.fixed))) for a in associations if a.fixed is not None

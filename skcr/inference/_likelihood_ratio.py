@@ -7,6 +7,7 @@ from scipy.linalg import null_space
 
 from skcr._common import Array
 from skcr.inference._nesting import (
+    BENT,
     check_coefficients,
     check_converged,
     compare_structure,
@@ -86,6 +87,11 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     """
     first, second = testable(smaller)[0], testable(larger)[0]
     for model in (first, second):
+        if model.fit.regression().settings.get("method") == "weighted":
+            raise ValueError(
+                f"{model.name} with method='weighted' has no likelihood to compare. Use wald_test "
+                "or score_test."
+            )
         if "aic" not in model.fit.statistics:
             raise ValueError(f"{model.name} has no likelihood to compare. Use wald_test.")
     check_converged(second)
@@ -110,6 +116,7 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     n_bounds, doubts = count_bounds(large, rows, values)
     doubts += [CONSTRAINED] * small.has("active_constraint")
     doubts += ["the null leaves a parameter unidentified"] * structure.irregular
+    doubts += [BENT] * (small.has("bent_likelihood") or large.has("bent_likelihood"))
     if large.runs_off:
         doubts.append("the larger model's maximum is at infinity")
     remarks: tuple[str, ...] = ()

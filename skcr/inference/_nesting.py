@@ -20,6 +20,7 @@ from skcr.targets._labels import key
 
 # Clayton's λ, whose lowest value is set by the data.
 CLAYTON = "copula", ASSOCIATION
+BENT = "the joint likelihood is bent"
 
 
 def check_testable(model: Any, specification: Specification | None) -> Specification:
@@ -160,6 +161,8 @@ def compare_structure(
         raise not_nested(f"one is a {smaller.name} and one a {type(estimator).__name__}")
     if len(own.parts) != len(larger.parts):
         raise not_nested("their causes differ")
+    if own.settings.get("method") != larger.settings.get("method"):
+        raise not_nested("they differ in method")
     for name, value in larger.settings.items():
         if own.settings[name] == value or (
             name == "strata" and np.isclose(own.settings[name], value, 1e-11, 0.0)

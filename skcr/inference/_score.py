@@ -6,9 +6,11 @@ import numpy as np
 from scipy.linalg import null_space
 
 from skcr._common import Array
+from skcr.distributions._baselines import Spline
 from skcr.estimators._base import problem_of
 from skcr.estimators._regression import Equations
 from skcr.inference._nesting import (
+    BENT,
     CLAYTON,
     check_coefficients,
     check_testable,
@@ -19,6 +21,7 @@ from skcr.inference._nesting import (
 )
 from skcr.inference._period_nesting import in_common_periods
 from skcr.inference._wald import CONSTRAINED, refer
+from skcr.likelihoods._margins import Margins
 from skcr.nonparametric._tests import TestResult, quadratic_form
 from skcr.results._composition import prepare_input
 from skcr.results._fit import Fit
@@ -39,7 +42,14 @@ def _embed(fit: Fit, problem: Any, slopes: dict[int, Array]) -> tuple[Array, Arr
             x[other], embedding[other, own] = centred.value[own], 1.0
     for part, matrix in slopes.items():
         rows, sources = problem.layout.shape_slots(part), fit.curves.layout.shape_slots(part)
-        x[rows], embedding[np.ix_(rows, sources)] = matrix @ centred.value[sources], matrix
+        constants, _, level = Margins(fit.curves.layout, centred.value).constants(part)
+        family, intercept = problem.layout.baseline(part), problem.layout.starts[part]
+        if isinstance(family, Spline):
+            x[rows], matrix = family.shapes_of(matrix @ constants), family.directions(matrix)
+        else:
+            x[rows] = constants
+        x[intercept] += Margins(problem.layout, x).constants(part)[2] - level
+        embedding[np.ix_(rows, sources)] = matrix
     embedding = embedding[:, centred.free]
     if not embedding.any(axis=0).all() or embedding[~problem.space.free].any():
         raise not_nested("it has a column or a term that the second lacks")
@@ -119,7 +129,7 @@ def score_test(
         )
     at_bound = space.pinned(x) & (np.abs(tested).max(axis=1) > 1e-9)
     by_data = bool(at_bound[-1]) and CLAYTON in structure.nulls
-    doubts = [CONSTRAINED] * fit.has("active_constraint")
+    doubts = [CONSTRAINED] * fit.has("active_constraint") + [BENT] * fit.has("bent_likelihood")
     doubts += ["the data set the bound of the association"] * by_data
     statistic, df = quadratic_form(score, variance)
     n_bounds = int(at_bound.sum()) - by_data

@@ -15,9 +15,9 @@ import numpy as np
 
 from skcr._common import Array
 from skcr._public import record
-from skcr.distributions._baselines import BASELINES, SPLINE, Baseline, Spline, Weibull
+from skcr.distributions._baselines import BASELINES, SPLINE, Baseline, LateSpline, Spline, Weibull
 from skcr.distributions._jet import Jet, Value, is_constant
-from skcr.distributions._margin import LINK, Margin, NoEvents, Rates, log_time
+from skcr.distributions._margin import LINK, LateMargin, Margin, NoEvents, Rates, log_time
 from skcr.distributions._parameters import Shape
 from skcr.distributions._quadrature import REACH
 from skcr.distributions._spline import SlopeBasis
@@ -28,7 +28,9 @@ class Layout:
     """Each part's family, its unit of time, and whether it has no events.
 
     An event at time 0 counts as one at `earliest`, where a family has no density at 0.
-    `knots` has the times of each spline's knots, the boundary's included.
+    `knots` has the times of each spline's knots, the boundary's included. The margins begin at
+    `origin`; a positive one is for predictions, and carries no derivatives. If everyone entered
+    `late`, splines have other shapes.
     """
 
     baselines: list[str]
@@ -38,16 +40,19 @@ class Layout:
     n_associations: int
     earliest: float
     knots: list[list[float]] = field(default_factory=list)
+    origin: float = 0.0
+    late: bool = False
 
     @cached_property
-    def _families(self) -> list[Baseline]:
+    def families(self) -> list[Baseline]:
+        spline = LateSpline if self.late else Spline
         return [
-            Spline(np.log(self.knots[k]) - np.log(unit)) if name == SPLINE else BASELINES[name]
+            spline(np.log(self.knots[k]) - np.log(unit)) if name == SPLINE else BASELINES[name]
             for k, (name, unit) in enumerate(zip(self.baselines, self.units, strict=True))
         ]
 
     def baseline(self, part: int) -> Baseline:
-        return self._families[part]
+        return self.families[part]
 
     def slope_basis(self, part: int) -> SlopeBasis | None:
         """The basis of d log H / d log t, if the part's log H is a spline in log t or a line."""
@@ -68,7 +73,7 @@ class Layout:
     @cached_property
     def starts(self) -> list[int]:
         """The slot of each part's intercept, then that of the first association."""
-        sizes = [self.n_columns + len(family.shapes) + 2 for family in self._families]
+        sizes = [self.n_columns + len(family.shapes) + 2 for family in self.families]
         return [0, *np.cumsum(sizes).tolist()]
 
     @property
@@ -163,12 +168,12 @@ class Margins:
         return self.scalar(self.layout.starts[-1] + number)
 
     def constants(self, part: int) -> tuple[tuple[Value, ...], Value, Value]:
-        """A part's baseline constants, its link, and its unscaled log H at its unit of time."""
+        """A part's baseline constants, its link, and what its intercept has beside the factor."""
         if part not in self.shared:
             *shapes, c = map(self.scalar, self.layout.shapes(part))
             baseline = self.layout.baseline(part)
             constants = baseline.constants(*shapes)
-            self.shared[part] = constants, c, next(baseline.logs(0.0, *constants))
+            self.shared[part] = constants, c, baseline.level(*constants)
         return self.shared[part]
 
     def __getitem__(self, part: int) -> Margin | NoEvents:
@@ -180,7 +185,9 @@ class Margins:
             linear = Jet.variable(linear, slot)
         log_factor = linear if is_constant(level, 0.0) else linear - level
         log_unit = float(np.log(self.layout.units[part]))
-        return Margin(self.layout.baseline(part), constants, c, log_factor, log_unit)
+        fields = self.layout.baseline(part), constants, c, log_factor, log_unit
+        origin = self.layout.origin
+        return LateMargin(*fields, float(np.log(origin))) if origin else Margin(*fields)
 
     def __iter__(self) -> Iterator[Margin | NoEvents]:
         return map(self.__getitem__, range(len(self)))

@@ -1,6 +1,7 @@
 """The curves of the parametric models, with their variances by the delta method."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,8 @@ from skcr.results._curves import Centred, Curves, Predictor
 _STEP = 1e-4
 # With linear predictors cut to this, an extreme subject's curves turn where quadrature looks.
 _EXTREME = 1e6
+# The length of a wholly unknown direction: far beyond any standard error.
+_FAR = 1e3
 
 
 @record("parametric_curves")
@@ -134,3 +137,8 @@ class MarginalCurves(ParametricCurves):
 
     def variance(self, times: Array) -> Predictor:
         return partial(self.delta_variance, partial(self._survival, times))
+
+
+def all_unknown(centred: Centred) -> Centred:
+    """The same parameters, with nothing known of their spread."""
+    return replace(centred, unknown=_FAR * np.eye(len(centred.free))[:, centred.free])

@@ -38,6 +38,8 @@ _LEAST_DAMPING, _DOUBLINGS = 1e-15, 1000
 _SPARE_ROUNDS, _ROUNDS_PER_BOUND, _RELEASE = 10, 4, 1e-14
 # A step to a bound is lengthened by this factor, so that it lands there whatever the rounding.
 _OVERSHOOT = 1 + 1e-12
+# A step keeps this share of the distance to a barrier: Newton's steps back from one only double it.
+_TOWARD_BARRIER = 0.2
 
 
 class Evaluation(NamedTuple):
@@ -60,13 +62,17 @@ Objective = Callable[[Array, bool], Evaluation]
 
 @dataclass(frozen=True)
 class Space:
-    """Which parameters may move, how far, and what each costs: l1 · |x| + l2 · x² / 2."""
+    """Which parameters may move, how far, and what each costs: l1 · |x| + l2 · x² / 2.
+
+    The loss has a logarithmic barrier at 0 in those that are `logged`.
+    """
 
     free: Array
     lower: Array
     upper: Array
     l1: Array
     l2: Array
+    logged: Array | bool = False
 
     @classmethod
     def of(cls, free: Array, penalised: Array, alpha: float, l1_ratio: float) -> "Space":
@@ -178,6 +184,7 @@ def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> _Step:
         low, high = np.where(sign > 0, 0.0, low), np.where(sign < 0, 0.0, high)
     blocked = ((x <= low) & (slope >= 0)) | ((x >= high) & (slope <= 0))
     moving = np.flatnonzero(space.free & ~blocked)
+    low = np.where(space.logged, np.maximum(low, _TOWARD_BARRIER * x), low)
     move = np.zeros(len(x))
     if not len(moving):
         return _Step(move, low, high, 0.0, 0.0, 0.0)

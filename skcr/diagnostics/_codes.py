@@ -182,6 +182,12 @@ CODES = {
         "estimates and risks cannot be trusted, and it gives no standard errors. Use "
         'method="weighted" with the default link, and baseline="spline" to follow the data.',
     ),
+    "given_parameters": Code("given, and not estimated: no errors, intervals or tests", UNKNOWN),
+    "link_runs_off": Code(
+        "",
+        advice="the estimated link runs off, so this part's terms cannot be read. Fix it with "
+        "link='cloglog' or link='logit', or let baseline='spline' follow the hazard under one",
+    ),
     "before_first_entry": Code(
         "",
         advice="no one is observed before time {time:.4g}, so risks from time 0 extrapolate the "

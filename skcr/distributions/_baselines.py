@@ -63,6 +63,14 @@ class Baseline(ABC):
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         """The published parameters of factor · H(t / unit)."""
 
+    def time_scale(self, *terms: float) -> float:
+        """The logarithm of a time at which the family is well scaled, from its published terms."""
+        return 0.0
+
+    def in_unit(self, unit: float, *terms: float) -> tuple[float, ...]:
+        """The inverse of `report`: the logarithm of the factor, then the shapes."""
+        raise ValueError(f"The {type(self).__name__} baseline cannot be built from its terms.")
+
     def from_terms(self, *terms: Value) -> tuple[Value, ...]:
         """The logarithm of the factor and the `constants`, from the published parameters."""
         return terms
@@ -80,6 +88,12 @@ class Exponential(Baseline):
 
     def from_terms(self, *terms: Value) -> tuple[Value, ...]:
         return (-terms[0],)
+
+    def time_scale(self, *terms: float) -> float:
+        return terms[0]
+
+    def in_unit(self, unit: float, *terms: float) -> tuple[float, ...]:
+        return (log(unit) - terms[0],)
 
 
 class Weibull(Baseline):
@@ -102,6 +116,12 @@ class Weibull(Baseline):
         log_scale, shape = terms
         return -shape * log_scale, shape
 
+    def time_scale(self, *terms: float) -> float:
+        return terms[0]
+
+    def in_unit(self, unit: float, *terms: float) -> tuple[float, ...]:
+        return self.from_terms(terms[0] - log(unit), terms[1])
+
 
 class Gompertz(Baseline):
     """H(t) = κ g(t), with g(t) = (exp(ρ t) − 1) / ρ: Haile's equation 2.13."""
@@ -116,6 +136,13 @@ class Gompertz(Baseline):
 
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         return {LOG_KAPPA: log_factor - log(unit), RHO: shapes[0] / unit}
+
+    def time_scale(self, *terms: float) -> float:
+        log_kappa, rho, *_ = terms
+        return -log(abs(rho)) if rho else -log_kappa
+
+    def in_unit(self, unit: float, *terms: float) -> tuple[float, ...]:
+        return terms[0] + log(unit), terms[1] * unit
 
 
 class Gompertz3(Baseline):
@@ -165,6 +192,12 @@ class Gompertz3(Baseline):
     def from_terms(self, *terms: Value) -> tuple[Value, ...]:
         log_kappa, rho, eta = terms
         return log_kappa - eta, rho, 0.0, -eta * rho
+
+    time_scale = Gompertz.time_scale
+
+    def in_unit(self, unit: float, *terms: float) -> tuple[float, ...]:
+        log_kappa, rho, eta = terms[0] + log(unit), terms[1] * unit, terms[2]
+        return log_kappa + log_growth(rho, 0.0) - eta, rho, -eta * rho * exp(rho)
 
 
 class Gompertz4(Gompertz3):
@@ -226,6 +259,13 @@ class Gompertz4(Gompertz3):
         log_kappa, rho, alpha, log_theta = terms
         return 2.0 * log_theta - log(2.0), rho, log_theta - log_kappa, alpha / 2, log(2.0), 0.5
 
+    def in_unit(self, unit: float, *terms: float) -> tuple[float, ...]:
+        log_kappa, rho, (alpha, log_theta) = terms[0] + log(unit), terms[1] * unit, terms[2:]
+        log_g1 = log_growth(rho, 0.0)
+        damping = np.logaddexp(0.0, log_kappa - log_theta + log_g1)
+        share = -expm1(-damping)
+        return 2.0 * log_theta + log(share), rho, alpha * share * exp(rho - log_g1), damping
+
 
 class Spline(Baseline):
     """log H(t) is a natural cubic spline in log t (Royston and Parmar), given by its slopes.
@@ -281,6 +321,10 @@ class Spline(Baseline):
         slopes = self.constants(*shapes)
         terms = {Term(f"(slope_{j})", 1.0, lower=0.0): each for j, each in enumerate(slopes)}
         return {Term("(log_level)"): log_factor + next(self.logs(-log(unit), *slopes))} | terms
+
+    def in_unit(self, unit: float, *terms: float) -> tuple[float, ...]:
+        log_level, *slopes = terms
+        return log_level - next(self.logs(-log(unit), *slopes)), *self.shapes_of(np.array(slopes))
 
 
 class LateSpline(Spline):

@@ -10,7 +10,7 @@ from skcr._common import Array, plain
 from skcr.data._columns import Rows
 from skcr.data._read import Data
 from skcr.diagnostics._codes import Diagnostic
-from skcr.distributions._margin import log_time
+from skcr.distributions._margin import LINK_TERM, log_time
 from skcr.nonparametric._life_table import life_table
 from skcr.nonparametric._product_integral import after
 from skcr.results._curves import conditional
@@ -115,6 +115,12 @@ def extrapolated_cure(fit: Fit, data: Data) -> list[Diagnostic]:
     seen, eventual = 1.0 - share @ np.maximum(fit.curves.model.first_event(margins, log_t)[0], 0.0)
     details = {"share": float(1.0 - seen / eventual), "time": end}
     return [Diagnostic("extrapolated_cure", details=details)] * (details["share"] > _BEYOND)
+
+
+def runaway_links(fit: Fit) -> list[Diagnostic]:
+    """The parts whose estimated link has no finite estimate."""
+    lost = [each for each in fit.diagnostics if each.code in ("runs_off", "flat")]
+    return [Diagnostic("link_runs_off", each.part) for each in lost if each.term == LINK_TERM.name]
 
 
 def first_entry(target: Any) -> float:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skcr._common import Array, check_number, listing
+from skcr._common import Array, check_choice, check_number, listing
 from skcr._public import record
+from skcr.data._columns import Rows
 from skcr.data._read import Data
 from skcr.data._supports import regression_supports
 from skcr.diagnostics._codes import Diagnostic, raise_warnings
@@ -24,6 +25,7 @@ from skcr.estimators._checks import extrapolated_cure
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import by_label, log_likelihood, predict_cure_fraction, sample
 from skcr.estimators._parametric import Association, ParametricProblem, parametric_problem
+from skcr.estimators._reported import PARAMETERS
 from skcr.likelihoods._joint import Boundary, Contribution, Factor, JointModel
 from skcr.likelihoods._margins import Layout, Margins
 from skcr.results._estimates import ASSOCIATION
@@ -39,6 +41,8 @@ _LARGEST = 1e4
 _RUN_OFF = 100.0
 # The standard error of log(1 + λ) up to which the other terms' intervals cover in simulation.
 _PRECISE = 0.15
+# Past this Λ a margin's survival is 0 in any case, and differences of Λ would be noise.
+_SPENT = 1e6
 
 
 def _row(margins: Margins, log_t: Array, failed: Array, threshold: float) -> Value:
@@ -95,8 +99,7 @@ class ClaytonRisks(JointModel):
     def first_event(self, margins: Margins, log_t: Array) -> tuple[Array, list[Array]]:
         """The densities are the integrands of Haile's equation 5.11."""
         association, rates = margins.association(), margins.rates(log_t)
-        # Past this a margin's survival is 0 in any case, and differences of Λ would be noise.
-        cumulative = [np.minimum(rate.cumulative, 1e6) for rate in rates]
+        cumulative = [np.minimum(rate.cumulative, _SPENT) for rate in rates]
         joint = joint_cumulative(association, cumulative)
         alive = joint < 700.0
         densities = [
@@ -104,6 +107,28 @@ class ClaytonRisks(JointModel):
             for rate, own in zip(rates, cumulative, strict=True)
         ]
         return np.exp(-joint), densities
+
+    def hazards(self, kind: str, margins: Margins, times: Array) -> Array:
+        """At sorted times, shape (rows, K, T). Only the margins' outlast the event-free."""
+        association, rates = margins.association(), margins.at_times().rates(log_time(times))
+        zero = np.zeros((margins.n_rows, len(times)))
+        own, log_hazard = (
+            np.stack([each + zero for each in both]) for both in zip(*rates, strict=True)
+        )
+        if kind == "marginal":
+            return np.exp(log_hazard).swapaxes(0, 1)
+        own = np.minimum(own, _SPENT)
+        joint = joint_cumulative(association, list(own))
+        # f_k (S_J / S_k)^λ / S_J.
+        log_hazard = np.where(
+            np.isfinite(joint), log_hazard + (association - 1.0) * (own - joint), -np.inf
+        )
+        if kind == "cause_specific":
+            return np.exp(log_hazard).swapaxes(0, 1)
+        # 1 − F_k is S_J and the others' incidences, a sum in which nothing cancels.
+        others = (1.0 - np.eye(len(own))) @ self.incidence(margins, times)
+        share = np.logaddexp(0.0, np.where(others > 0, np.log(others) + joint[:, None], -np.inf))
+        return np.exp(log_hazard.swapaxes(0, 1) - share)
 
 
 def _association(model: Any, target: Events) -> Association:
@@ -241,6 +266,7 @@ class ClaytonJointCR(RiskEstimator):
         fit = _maximise(self._problem(data))
         return fit.with_diagnostics(extrapolated_cure(fit, data))
 
+    params_ = PARAMETERS
     association_ = FromFit(lambda fit: float(fit.curves.associations[0]))
     log_likelihood, sample, predict_cure_fraction = log_likelihood, sample, predict_cure_fraction
 
@@ -250,6 +276,34 @@ class ClaytonJointCR(RiskEstimator):
         There is no interval where λ runs off or its profile likelihood is flat: see ``note``.
         """
         return association_table(fit_of(self).fit, [_PART], kendall_tau, spearman_rho, level)
+
+    def predict_hazard(self, X: Any, times: Any = None, kind: str = "subdistribution") -> Array:
+        """The hazard of each cause.
+
+        Parameters
+        ----------
+        X : array or frame of shape (n, columns), or None
+        times : float or array-like of shape (T,), optional
+        kind : {"subdistribution", "cause_specific", "marginal"}
+            The slope of the cause's incidence F_k over 1 − F_k, or over the event-free
+            probability; or the hazard of its latent time, which depends strongly on λ. For λ < 1
+            the event-free probability can reach 0, and the first two are 0 from then on.
+
+        Returns
+        -------
+        array of shape (n, K, T)
+        """
+        check_choice("kind", kind, ("subdistribution", "cause_specific", "marginal"))
+        model = fit_of(self)
+        (distinct, back), curves = (
+            np.unique(model.times(times), return_inverse=True),
+            model.fit.curves,
+        )
+
+        def predict(rows: Rows) -> Array:
+            return curves.model.hazards(kind, curves.margins(rows), distinct)[..., back]
+
+        return model.by_rows(X, (len(model.fit.labels), len(back)), predict)
 
     def predict_marginal_survival(self, X: Any, times: Any = None) -> Array:
         """The survival of each latent time, as if the other causes were gone: shape (n, K, T).

@@ -22,6 +22,7 @@ from skcr.estimators._checks import changing_covariates, extrapolated_cure
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import by_label, log_likelihood, predict_cure_fraction, sample
 from skcr.estimators._parametric import ParametricProblem, parametric_problem
+from skcr.estimators._reported import PARAMETERS
 from skcr.estimators._weighted import WeightedProblem, check_weighted_links, judge_joint
 from skcr.likelihoods._joint import Boundary, Contribution, Factor, JointModel
 from skcr.likelihoods._margins import Layout, Margins
@@ -205,6 +206,7 @@ class GompertzCIF(RiskEstimator):
             found += [Diagnostic("total_over_one", details={"total": total})] * (total > 1.0)
         return fit.with_diagnostics(found + changing_covariates(data))
 
+    params_ = PARAMETERS
     log_likelihood, sample, predict_cure_fraction = log_likelihood, sample, predict_cure_fraction
 
     def predict_hazard(self, X: Any, times: Any = None, kind: str = "subdistribution") -> Array:

@@ -14,7 +14,7 @@ from skcr.distributions._baselines import BASELINES, Spline
 from skcr.distributions._jet import Jet, Value, total
 from skcr.distributions._margin import LINK, LINK_TERM, LINKS
 from skcr.distributions._parameters import Shape, Term
-from skcr.estimators._checks import before_first_entry, far_from_data, first_entry
+from skcr.estimators._checks import before_first_entry, far_from_data, first_entry, runaway_links
 from skcr.estimators._knots import place_knots, with_outer_events
 from skcr.estimators._regression import (
     Equations,
@@ -164,7 +164,7 @@ class ParametricProblem(Problem):
             s for s, shape in self.shapes.items() if self.space.free[s] and x[s] in shape.limits
         ]
         kind = MarginalCurves if isinstance(self.joint, Pairwise) else ParametricCurves
-        curves, entries = partial(kind, self.joint, layout), self._entries(x)
+        curves, entries = partial(kind, self.joint, layout), self.entries(x)
         fit = self.report(entries, solution, found, sandwich, curves, at_limit)
         moved = sum(
             int((part.failed & (part.time == 0)).sum())
@@ -174,6 +174,7 @@ class ParametricProblem(Problem):
         fit = fit.with_diagnostics(
             self.findings + events_at_zero(moved, layout.earliest) + far_from_data(fit, self.data)
         )
+        fit = fit.with_diagnostics(runaway_links(fit))
         if first_entry(self.data.target) > layout.origin:
             fit = fit.with_diagnostics([before_first_entry(fit, self.data)])
         fit = fit.with_statistics(log_likelihood=float(-solution.at.value * weight))
@@ -210,7 +211,8 @@ class ParametricProblem(Problem):
             information = information + _CLOSED * self.data.target.weight.sum() * active.T @ active
         return Equations(-gradient, information, self.meat(x, LAST_THRESHOLD))
 
-    def _entries(self, x: Array) -> list[Entry]:
+    def entries(self, x: Array) -> list[Entry]:
+        """The reported parameters at `x`."""
         layout, entries = self.layout, []
         margins = Margins(layout, x, np.ones(len(x), dtype=bool))
         fixed = [(part, term) for part, term, _ in self.specification.fixed]

@@ -22,6 +22,7 @@ from skcr.estimators._docs import estimator
 from skcr.estimators._methods import log_likelihood, sample
 from skcr.estimators._parametric import ParametricProblem, parametric_problem
 from skcr.estimators._regression import Equations
+from skcr.estimators._reported import PARAMETERS
 from skcr.likelihoods._pairwise import Pairwise, pairs
 from skcr.metrics._scorers import mean_log_likelihood
 from skcr.results._fit import Fit
@@ -173,6 +174,7 @@ class PlackettDale(Estimator):
             margin_log_likelihood=float(-margins.at.value * data.target.weight.sum())
         )
 
+    params_ = PARAMETERS
     outcomes_ = FromFit(lambda fit: fit.labels.copy())
     association_ = FromFit(lambda fit: np.exp(fit.curves.associations))
     log_likelihood = log_likelihood

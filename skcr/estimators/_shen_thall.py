@@ -19,6 +19,7 @@ from skcr.estimators._base import FromFit, RiskEstimator, fit_of, statistic
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import log_likelihood, sample
 from skcr.estimators._parametric import ParametricProblem, parametric_problem
+from skcr.estimators._reported import PARAMETERS
 from skcr.likelihoods._margins import Margins
 from skcr.likelihoods._multistate import Multistate, log_residual, residual_time
 from skcr.results._fit import Fit
@@ -140,6 +141,7 @@ class ShenThallMultistate(RiskEstimator):
         fit = fit.with_diagnostics([found] * (count > _MANY_SAME_DAY * events))
         return fit.with_statistics(n_same_day_deaths=shown(count))
 
+    params_ = PARAMETERS
     parts_ = FromFit(lambda fit: np.array(fit.regression().parts, dtype=object))
     association_ = FromFit(lambda fit: fit.curves.model.pair.report(fit.curves.associations))
     n_same_day_deaths_ = statistic("n_same_day_deaths")
@@ -164,6 +166,21 @@ class ShenThallMultistate(RiskEstimator):
         """The chance of being alive, with or without an event: shape (n, T)."""
         dead = _states(fit_of(self), X, times, -1)
         return np.subtract(1.0, dead, out=dead)
+
+    def predict_marginal_survival(self, X: Any, times: Any = None) -> Array:
+        """The survival of each part's own time, in the order of ``parts_``: shape (n, parts, T).
+
+        Death and the non-fatal events have latent times, as if the others were gone. For a part
+        "after" an event, `times` count from that event, whenever it came.
+        """
+        model = fit_of(self)
+        log_t, curves = log_time(model.times(times)), model.fit.curves
+
+        def predict(rows: Rows) -> Array:
+            cumulative = np.broadcast_arrays(*curves.margins(rows).at_times().cumulative(log_t))
+            return np.exp(-np.stack(cumulative, axis=1))
+
+        return model.by_rows(X, (len(curves.layout.empty), len(log_t)), predict)
 
     def predict_residual_survival(
         self, X: Any, times: Any = None, *, event: Any, event_time: Any

@@ -38,6 +38,10 @@ def testable(model: Any, X: Any = None) -> tuple[Fitted, Any]:
     """As `fitted`, for a regression without a penalty."""
     inner, X = fitted(model, X)
     check_testable(inner.estimator, inner.fit.specification)
+    if inner.fit.has("given_parameters"):
+        raise ValueError(
+            f"This {inner.name} came from from_parameters, and supports no test. Fit it to data."
+        )
     return inner, X
 
 

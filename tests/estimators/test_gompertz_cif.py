@@ -11,6 +11,7 @@ from sklearn.base import clone
 import skcr
 from skcr import GompertzCIF
 from skcr.datasets import load_melanoma, load_mgus2, load_transplant
+from skcr.exceptions import FitWarning
 from tests.helpers import density, published_baseline, published_survival, standard_errors
 from tests.reference import cohort
 
@@ -18,6 +19,11 @@ MGUS, MELANOMA, TRANSPLANT = (
     load(return_X_y=True) for load in (load_mgus2, load_melanoma, load_transplant)
 )
 FREE = {"constrained": False}
+
+
+def bent_transplant():
+    with pytest.warns(FitWarning, match="weighted"):
+        return GompertzCIF().fit(*TRANSPLANT)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +50,8 @@ FREE = {"constrained": False}
     ],
 )
 def test_the_reference_fits_are_reached(data, settings, log_likelihood, coef, se):
-    model = GompertzCIF(**settings).fit(*data)
+    bent = data is TRANSPLANT and not settings
+    model = bent_transplant() if bent else GompertzCIF(**settings).fit(*data)
     decades = np.where(model.coef_names_ == "age", 10, 1)
     assert model.log_likelihood_ == pytest.approx(log_likelihood, abs=1e-3)
     assert_allclose((model.coef_ * decades).ravel(), coef, atol=2e-4)
@@ -150,7 +157,7 @@ def test_the_cure_fraction_is_the_limit_of_a_falling_hazard():
 def test_the_constraint_holds_in_training_rows_and_stops_predictions():
     (X, y), rows = TRANSPLANT, np.arange(811)
     times, position = np.unique(y["time"], return_inverse=True)
-    free, held = GompertzCIF(**FREE).fit(X, y), GompertzCIF().fit(X, y)
+    free, held = GompertzCIF(**FREE).fit(X, y), bent_transplant()
     totals = free.predict_cumulative_incidence(X, times)[:, 1:].sum(axis=1)[rows, position]
     assert totals.max() == pytest.approx(1.84, abs=0.01)
     assert "active constraint" in held.summary()["note"].iloc[0]
@@ -188,7 +195,9 @@ def numerical(function, x, step=1e-4):
 
 
 @pytest.mark.parametrize("late", [False, True])
-def test_the_constrained_maximum_and_covariance_match_a_general_optimiser(late):
+def test_the_constrained_maximum_and_covariance_match_a_general_optimiser(late, monkeypatch):
+    # These data press hard on the constraint, and the formula is to be seen all the same.
+    monkeypatch.setattr("skcr.estimators._weighted._BENT", np.inf)
     data = cohort("untied")
     X, y = data.X.to_numpy(), (data.late if late else data.y).copy()
     y["event"], y["observed"] = (
@@ -253,7 +262,7 @@ def test_delayed_entry_needs_the_constraint():
 
 def test_samples_have_the_predicted_frequencies_even_past_the_stop():
     model, subject = (
-        GompertzCIF().fit(*TRANSPLANT),
+        bent_transplant(),
         pd.DataFrame({"blood_group_o": [1], "year": [1990]}),
     )
     drawn = model.sample(subject.iloc[[0] * 20_000], follow_up=100, random_state=0)

@@ -86,8 +86,9 @@ def net_benefit(
     --------
     >>> from skcr import make_target
     >>> y = make_target(time=[1, 2, 3, 4], event=[1, 2, 1, 0])
-    >>> net_benefit(y, [0.9, 0.5, 0.3, 0.1], cause=1, horizon=3, thresholds=0.2).iloc[0].tolist()
-    [0.4375, 0.375]
+    >>> table = net_benefit(y, [0.9, 0.5, 0.3, 0.1], cause=1, horizon=3, thresholds=0.2)
+    >>> table.round(4).to_numpy()
+    array([[0.4375, 0.375 ]])
     """
     given, scored = _thresholds(thresholds), read_horizon(y, risk, cause, horizon, sample_weight)
     if scored.weights.events.delayed:

@@ -40,8 +40,7 @@ def _description(events: Events) -> dict[str, Any]:
     code = events.code[events.spells.last]
     censored, *counts = np.bincount(code, minlength=len(events.labels) + 1)
     by_cause, person_time = dict(zip(events.labels, counts, strict=True)), length.sum()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        rates = {f"rate_{cause}": count / person_time for cause, count in by_cause.items()}
+    rates = {f"rate_{cause}": count / (person_time or np.nan) for cause, count in by_cause.items()}
     return {
         "subjects": len(code),
         **{f"events_{cause}": count for cause, count in by_cause.items()},
@@ -85,6 +84,8 @@ def describe_target(y: Any, *, groups: Any = None) -> pd.DataFrame:
     warn_if_cut(grouped.events, "describe_target")
     index = pd.Index(grouped.labels, name="group", tupleize_cols=False)
     table = pd.DataFrame([_description(events) for events in grouped], index)
+    if len(unseen := table.index[table["person_time"] == 0]):
+        warn(f"Every time is 0 in group {listing(unseen)}, which has no rates.", DataWarning)
     unknown = table.index[table["median_follow_up"].isna()]
     note = f"Too few subjects are censored to give a median follow-up in {listing(unknown)}."
     table.attrs["notes"] = [note] * bool(len(unknown))

@@ -203,3 +203,9 @@ def test_bad_groups_are_refused(groups, message):
     for table in (describe_target, *TABLES.values()):
         with pytest.raises(ValueError, match=message):
             table(y, groups=groups)
+
+
+def test_a_group_without_person_time_has_no_rate_and_says_so():
+    with pytest.warns(DataWarning, match="Every time is 0 in group 'a'"):
+        table = describe_target(make_target(time=[0, 4], event=[1, 1]), groups=["a", "b"])
+    assert_allclose(table["rate_1"], [np.nan, 0.25])

@@ -27,7 +27,8 @@ _SYMBOLS = "os^DvPX<>p*h"
 # Dashes alone tell up to this many curves apart in grey. More get symbols as well.
 _BY_DASHES = 3
 _SYMBOLS_ON_A_CURVE = 6
-_TITLE_WIDTH = 38
+# The letters of a title that fit in an inch.
+_LETTERS = 12.5
 # The share of the curves' height that is kept free above them for each line of a note.
 _NOTE_LINE = 0.07
 
@@ -64,6 +65,8 @@ class Curve:
     joined: bool = True
     # The times of censoring marks.
     marks: Array | None = None
+    # A histogram has edges as `x`, and its tallest bar takes this share of the axes' height.
+    strip: float = 0.0
     # A key has no points: it is an entry of the legend that explains a look.
     is_key: bool = False
 
@@ -137,6 +140,13 @@ def _line(ax: Any, curve: Curve) -> Any:
         heights = y[np.searchsorted(x, marks, side="right") - 1]
         ax.scatter(marks, heights, 22, color=shade, marker="|", linewidths=0.8)
     return line
+
+
+def _histogram(ax: Any, curve: Curve) -> None:
+    place = {"transform": ax.get_xaxis_transform(), "color": colour(curve.colour)}
+    ax.stairs(curve.strip * curve.y, curve.x, fill=True, alpha=0.2, linewidth=0, **place)
+    dashes = _DASHES[curve.dashes % len(_DASHES)]
+    ax.stairs(curve.strip * curve.y, curve.x, linestyle=dashes, linewidth=0.7, **place)
 
 
 def _colours_taken(ax: Any, curves: list[Curve]) -> int:
@@ -217,6 +227,9 @@ class CurveDisplay:
         """Draw a panel's curves, and return the entries of its legend."""
         entries = []
         for curve in curves:
+            if curve.strip:
+                _histogram(ax, curve)
+                continue
             line, caveat = _line(ax, curve), curve.caveat()
             line.sticky_edges.y.extend([0.0] * self._from_zero)
             self.lines_ += [line] * (not curve.is_key)
@@ -225,15 +238,16 @@ class CurveDisplay:
         return entries
 
     def _label(self, ax: Any, panel: Panel) -> None:
-        ax.set_xlabel(self._xlabel, parse_math=False)
-        ax.set_ylabel(wrapped(self._ylabel, _TITLE_WIDTH), parse_math=False)
+        across, up = (max(int(_LETTERS * side / ax.figure.dpi), 24) for side in ax.bbox.size)
+        ax.set_xlabel(wrapped(self._xlabel, across + 4), parse_math=False)
+        ax.set_ylabel(wrapped(self._ylabel, up), parse_math=False)
         if panel.title:
-            ax.set_title(wrapped(panel.title, _TITLE_WIDTH), fontsize="medium", parse_math=False)
+            ax.set_title(wrapped(panel.title, across), fontsize="medium", parse_math=False)
         if panel.note:
             # Falling curves leave the lower left corner free, and rising ones the upper left.
             falls = any(len(curve.y) and curve.y[0] > curve.y[-1] for curve in panel.curves)
             place = {"va": "bottom" if falls else "top", "transform": ax.transAxes}
-            note = wrapped(panel.note, _TITLE_WIDTH + 10)
+            note = wrapped(panel.note, across + 6)
             if not falls:
                 ax.set_ymargin(0.03 + _NOTE_LINE * (note.count("\n") + 1))
             ax.text(0.02, 0.03 if falls else 0.98, note, size="small", parse_math=False, **place)

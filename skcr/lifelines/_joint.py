@@ -14,7 +14,8 @@ from skcr.estimators._fine_gray import FineGray
 from skcr.estimators._gompertz_cif import GompertzCIF
 from skcr.estimators._plackett_dale import PlackettDale
 from skcr.estimators._shen_thall import ShenThallMultistate
-from skcr.lifelines._frames import Covariates, as_frame, check_columns
+from skcr.lifelines._covariates import Covariates
+from skcr.lifelines._frames import as_frame, check_columns
 from skcr.metrics._scorers import make_scorer
 from skcr.plotting._parameters import ForestDisplay
 from skcr.results._storage import Stored
@@ -196,6 +197,7 @@ class _RisksFitter(_Fitter):
         weights_col: Any = None,
         entry_col: Any = None,
         cluster_col: Any = None,
+        id_col: Any = None,
         censored: Any = 0,
         robust: bool = False,
         strata: Any = None,
@@ -211,6 +213,8 @@ class _RisksFitter(_Fitter):
             For formulaic, such as ``"age * C(sex) + bs(size, df=4)"``. By default every column
             that has no other part to play is a covariate.
         weights_col, entry_col, cluster_col : column names, optional
+        id_col : column name, optional
+            The subject of each row, where subjects have several spells (entry, duration].
         censored : label or list of labels, default=0
         robust : bool, default=False
         strata : column name or list of them, optional
@@ -220,7 +224,7 @@ class _RisksFitter(_Fitter):
         -------
         self
         """
-        columns = {"time": duration_col, "event": event_col, "entry": entry_col}
+        columns = {"time": duration_col, "event": event_col, "entry": entry_col, "subject": id_col}
         return self._fit(
             df, columns, {"censored": censored}, formula, weights_col, cluster_col, robust, strata
         )

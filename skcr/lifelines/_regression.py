@@ -8,24 +8,24 @@ import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 from autograd import grad
+from autograd.misc import flatten
 from lifelines.fitters import ParametricRegressionFitter
+from lifelines.statistics import StatisticalResult
 from lifelines.utils import CensoringType, DataframeSlicer
+from scipy.special import chdtrc
 
-from skcr._common import Array, listing
+from skcr._common import Array, check_choice, listing
 from skcr.data._columns import Columns
 from skcr.distributions._margin import Rates
 from skcr.distributions._quadrature import mean_life
 from skcr.lifelines import _formulas
-from skcr.lifelines._fitting import RANGES, core_fit, finish, survival_levels, time_at
-from skcr.lifelines._frames import (
-    as_frame,
-    check_columns,
-    check_levels,
-    formula_columns,
-    formula_errors,
-    formula_levels,
-)
+from skcr.lifelines._concordance import harrell
+from skcr.lifelines._covariates import Covariates, formula_errors
+from skcr.lifelines._fitting import RANGES, core_fits, finish, survival_levels, time_at
+from skcr.lifelines._formulas import NO_BOUND
+from skcr.lifelines._frames import as_frame, as_numbers, check_columns
 from skcr.lifelines._inputs import COLUMNS, checked, read_rows
+from skcr.lifelines._results import Unavailable, chi_squared_result
 from skcr.results._storage import Stored
 from skcr.targets._vectors import as_row_times, as_times
 
@@ -41,6 +41,9 @@ class _Regression(Stored, ParametricRegressionFitter):
     # From each block to the core's term for its intercept; and the block that has the covariates.
     _blocks: ClassVar[dict[str, str]]
     _scale: ClassVar[str]
+    # The first release stored neither.
+    _covariates: Covariates | None = None
+    _converged = True
 
     fit = checked(ParametricRegressionFitter.fit)
     fit_left_censoring = checked(ParametricRegressionFitter.fit_left_censoring)
@@ -107,20 +110,38 @@ class _Regression(Stored, ParametricRegressionFitter):
             Columns.of(df[others], None).code(df[others])
             given[self._scale] = " + ".join(["1", *(f"`{name}`" for name in others)])
         blocks = {name: given.get(name, "1") for name in sorted(self._blocks)}
-        needed: set[Any] = set()
-        for spec in blocks.values():
-            needed.update(
-                formula_columns(spec) if isinstance(spec, str) else others if spec is None else spec
-            )
-        self._needed = sorted(needed, key=str)
-        self._levels = formula_levels(df, self._needed)
-        return {"df": df, "regressors": blocks}
+        formulas = [f"({spec})" for spec in blocks.values() if isinstance(spec, str)]
+        covariates = Covariates.of(df, " + ".join(formulas) or "1", [], [])
+        self._covariates = covariates if covariates.across_rows else covariates.without_rows()
+        listed = [spec for spec in blocks.values() if not isinstance(spec, str)]
+        needed = {name for spec in listed for name in (others if spec is None else spec)}
+        self._needed = sorted(needed | set(covariates.columns), key=str)
+        return {"df": self._as_at_fit(df), "regressors": blocks}
 
-    def _fit(self, *args: Any, **keywords: Any) -> Any:
+    def _as_at_fit(self, df: pd.DataFrame) -> pd.DataFrame:
+        """A copy of `df` whose covariates are checked, and have the types of the fit."""
+        check_columns(df, self._needed)
+        known = self._covariates or Covariates(None, self._needed, [], {}, self._levels)
+        if known.formula is not None and known.columns:
+            known.expanded(df)
+        df = df.copy()
+        for name, column in known.as_at_fit(df).items():
+            df[name] = column.array
+        for name in set(self._needed) - set(known.columns):
+            df[name] = as_numbers(df[name], name)
+        return df
+
+    def _fit(self, likelihood: Any, df: pd.DataFrame, *args: Any, **keywords: Any) -> Any:
         for cached in ("_ll_null_", "_concordance_index_"):
             self.__dict__.pop(cached, None)
+        rows = df[self._needed]
         with formula_errors():
-            super()._fit(*args, **keywords)
+            super()._fit(likelihood, df, *args, **keywords)
+        unknown = self.standard_errors_.isna().to_numpy()
+        self.variance_matrix_ = self.variance_matrix_.mask(unknown | unknown[:, None])
+        if CensoringType.is_right_censoring(self):
+            outcomes = self.durations, self.event_observed, self.weights, self.entry
+            self._concordance_index_ = self._concordance(rows, *map(np.asarray, outcomes))
         nulls = [
             1.0 * (name == "shape_" and not self._on_log_scale(name))
             for name, _ in self.params_.index
@@ -146,22 +167,26 @@ class _Regression(Stored, ParametricRegressionFitter):
 
     def _create_initial_point(
         self, Ts: Any, E: Any, entries: Any, weights: Any, Xs: Any
-    ) -> dict[str, Array]:
+    ) -> list[dict[str, Array]]:
         # Every column but the intercept goes to the core, which names those it cannot estimate.
         constant = self._constant[self._scale]
         varying = ~constant | (np.cumsum(constant) > 1)
         settings: Any = self._settings | {"alpha": float(np.mean(self.penalizer))}
         X = Xs[self._scale].loc[:, varying] if varying.any() else None
-        core = core_fit(settings, X, Ts, E, entries, weights)
-        self._reference, values, start = core.horizon_, core.params_.droplevel("part"), {}
+        cores = core_fits(settings, X, Ts, E, entries, weights)
+        self._reference, self._held = cores[0].horizon_, np.zeros(len(varying), dtype=bool)
+        idle = (cores[0].coef_[0] == 0) & np.isnan(cores[0].coef_se_[0])
+        self._held[varying] = idle & constant.any()
+        return [self._start(core, Xs, varying) for core in cores]
+
+    def _start(self, core: Any, Xs: Any, varying: Array) -> dict[str, Array]:
+        values, start = core.params_.droplevel("part"), {}
         for name, term in self._blocks.items():
             value = np.log(max(values[term], 0.05)) if self._on_log_scale(name) else values[term]
             start[name] = np.zeros(len(self._constant[name]))
             for column in np.flatnonzero(self._constant[name])[:1]:
                 start[name][column] = value / Xs[name].iloc[0, column]
         start[self._scale][varying] = core.coef_[0]
-        self._held = np.zeros(len(varying), dtype=bool)
-        self._held[varying] = (core.coef_[0] == 0) & np.isnan(core.coef_se_[0]) & constant.any()
         return start
 
     def _fit_model(
@@ -179,16 +204,14 @@ class _Regression(Stored, ParametricRegressionFitter):
         Xs = self._rescaled(Xs, weights)
         if fit_options or (self.l1_ratio > 0 and np.any(self.penalizer)):
             # SciPy's options and lifelines' lasso belong to lifelines' own optimiser.
-            self._covariance = None
+            self._covariance, self._converged = None, True
             rest = fit_options, show_progress, user_supplied_initial_point
             return super()._fit_model(likelihood, Ts, Xs, E, weights, entries, *rest)
         starts, unflatten = self._prepare_initial_points(
             user_supplied_initial_point, Ts, E, entries, weights, Xs
         )
         if user_supplied_initial_point is not None:
-            starts.append(
-                np.concatenate([self._initial_point_dicts[0][n] for n in sorted(self._blocks)])
-            )
+            starts += [flatten(start)[0] for start in self._initial_point_dicts]
         self._neg_likelihood = partial(
             self._create_neg_likelihood_with_penalty_function, likelihood=likelihood
         )
@@ -200,16 +223,19 @@ class _Regression(Stored, ParametricRegressionFitter):
         ranges = np.array([RANGES.get(str(term), unbounded) for term in terms])
         ranges[np.flatnonzero(names == self._scale)[self._held]] = 0.0
         data = Ts, E, weights, entries, DataframeSlicer(Xs)
-        x, log_likelihood, self._covariance = finish(
+        found = finish(
             lambda x: self._neg_likelihood_with_penalty_function(x, *data),
             starts,
             np.where(names == "rho_", 1.0 / self._reference, 1.0),
             ranges.T,
             weights.sum(),
         )
+        self._covariance, self._converged = found.covariance.copy(), found.converged
+        without = np.flatnonzero(found.fixed | found.unknown)
+        self._covariance[without, without] = np.nan
         if show_progress:
-            print(f"log-likelihood: {log_likelihood:.4f}")
-        return unflatten(x), log_likelihood, np.linalg.pinv(np.nan_to_num(self._covariance))
+            print(f"log-likelihood: {found.log_likelihood:.4f}")
+        return unflatten(found.parameters), found.log_likelihood, np.linalg.pinv(found.covariance)
 
     def _compute_variance_matrix(self) -> Array:
         if self._covariance is None:
@@ -248,15 +274,59 @@ class _Regression(Stored, ParametricRegressionFitter):
         # lifelines adds an event column of its own to an interval fit that has none.
         optional = [n for n in ("event_col", "entry_col", "weights_col") if getattr(self, n) in df]
         names = {name: getattr(self, name) for name in clocks + optional}
-        rows = self._read_rows(df, names, kind == "left")
-        self._checked(rows)
-        return super().score(rows, scoring_method)
+        check_choice("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
+        rows = self._checked(self._read_rows(df, names, kind == "left"))
+        if scoring_method == "log_likelihood":
+            if kind == "interval":
+                rows[self.upper_bound_col] = rows[self.upper_bound_col].clip(upper=NO_BOUND)
+            return super().score(rows, scoring_method)
+        self._check_right_censored()
+        defaults = {"duration_col": 0.0, "event_col": True, "weights_col": 1.0, "entry_col": 0.0}
+        outcomes = (
+            rows[names[name]].to_numpy() if name in names else np.full(len(rows), default)
+            for name, default in defaults.items()
+        )
+        return self._concordance(rows, *outcomes)
+
+    def _check_right_censored(self) -> None:
+        if not CensoringType.is_right_censoring(self):
+            raise Unavailable(
+                "Concordance needs to know who failed first, which left- and interval-censored "
+                "rows do not say. Compare AIC_, or score the log-likelihood."
+            )
+
+    def _concordance(
+        self, df: pd.DataFrame, time: Array, event: Array, weight: Array, entry: Array
+    ) -> float:
+        """Rows are ranked by their median, and those that have none by their risk."""
+        if all(self._constant[name].all() for name in self._blocks if name != self._scale):
+            # The curves do not cross, so the linear predictor gives that order.
+            design = np.asarray(self.regressors.transform_df(df)[self._scale])
+            risk = (design * self.params_[self._scale].to_numpy()).sum(axis=1)
+        else:
+            cumulative, rows = self._remaining(df, None), np.arange(len(df))
+            median = time_at(cumulative, np.full(len(df), np.log(2.0)), self._reference)
+            at_end = cumulative(rows, np.full(len(df), np.log(time.max())))
+            with np.errstate(divide="ignore"):
+                risk = np.where(np.isfinite(median), 1.0 / median, -1.0 / at_end)
+        return harrell(time, event.astype(bool), risk, weight, entry)
+
+    @property
+    def concordance_index_(self) -> float:
+        """Harrell's concordance on the training rows, with their weights and entries."""
+        self._check_right_censored()
+        if "_concordance_index_" not in vars(self):
+            raise Unavailable("This fitter was stored without its concordance. Use score(df).")
+        return self._concordance_index_
+
+    def log_likelihood_ratio_test(self) -> StatisticalResult:
+        """As in lifelines, with only the estimated coefficients counted; NaN without a maximum."""
+        df = len(self.params_) - self._ll_null_dof - int(self._held.sum())
+        gain = max(self.log_likelihood_ - self._ll_null, 0.0) if self._converged else np.nan
+        return chi_squared_result(2.0 * gain, df, chdtrc(df, 2.0 * gain) if df else np.nan)
 
     def _checked(self, df: Any) -> pd.DataFrame:
-        df = as_frame(df).rename(columns=str)
-        check_columns(df, self._needed)
-        check_levels(df, self._levels)
-        formula_levels(df, [name for name in self._needed if name not in self._levels])
+        df = self._as_at_fit(as_frame(df).rename(columns=str))
         with formula_errors():
             self.regressors.transform_df(df)
         return df
@@ -300,9 +370,18 @@ class _Regression(Stored, ParametricRegressionFitter):
             )
 
     @property
+    def AIC_(self) -> float:
+        """With the coefficients that were estimated; NaN if the fit did not converge."""
+        return self._criterion(2.0)
+
+    @property
     def BIC_(self) -> float:
-        """With every coefficient counted; lifelines counts only the blocks."""
-        return float(len(self.params_) * np.log(np.sum(self.weights)) - 2.0 * self.log_likelihood_)
+        """With every estimated coefficient counted; lifelines counts only the blocks."""
+        return self._criterion(np.log(np.sum(self.weights)))
+
+    def _criterion(self, cost: float) -> float:
+        count = len(self.params_) - self._held.sum()
+        return float(cost * count - 2.0 * self.log_likelihood_) if self._converged else np.nan
 
 
 class GompertzRegressionFitter(_Regression):

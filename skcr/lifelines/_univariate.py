@@ -9,10 +9,11 @@ from lifelines.fitters import ParametricUnivariateFitter
 from lifelines.utils import CensoringType
 
 from skcr._common import Array
+from skcr.diagnostics._codes import FIXED, UNKNOWN
 from skcr.distributions._margin import Rates
 from skcr.estimators._base import fit_of
 from skcr.lifelines import _formulas
-from skcr.lifelines._fitting import RANGES, core_fit, finish, survival_levels, time_at
+from skcr.lifelines._fitting import RANGES, Maximum, core_fits, finish, survival_levels, time_at
 from skcr.lifelines._inputs import COLUMNS, checked, read_rows
 from skcr.results._storage import Stored
 
@@ -24,6 +25,7 @@ class _Univariate(Stored, ParametricUnivariateFitter):
     _fitted_parameter_names: ClassVar[list[str]]
     # Spares lifelines' check that the hazard is positive, which rounding fails at time 0.
     _KNOWN_MODEL = True
+    _converged = True
 
     fit = checked(ParametricUnivariateFitter.fit)
     fit_left_censoring = checked(ParametricUnivariateFitter.fit_left_censoring)
@@ -66,9 +68,10 @@ class _Univariate(Stored, ParametricUnivariateFitter):
         return anp.log(-anp.expm1(-self._cumulative_hazard(params, times)))
 
     def _create_initial_point(self, Ts: Any, E: Any, entry: Any, weights: Any) -> Array:
-        self._core = fit_of(core_fit(self._settings, None, Ts, E, entry, weights)).fit
-        self._compare_to_values = self._core.estimates.null
-        return self._core.estimates.value
+        cores = core_fits(self._settings, None, Ts, E, entry, weights)
+        self._cores = [fit_of(core).fit for core in cores]
+        self._compare_to_values = self._cores[0].estimates.null
+        return self._cores[0].estimates.value
 
     def _fit_model(
         self,
@@ -79,7 +82,7 @@ class _Univariate(Stored, ParametricUnivariateFitter):
         fit_options: Any,
         show_progress: bool = True,
     ) -> tuple[Array, float, Array]:
-        core, terms = self.__dict__.pop("_core"), self._terms()
+        (core, *others), terms = self.__dict__.pop("_cores"), self._terms()
         start, self._reference = core.estimates.value, core.median_time
         ranges = np.array([RANGES.get(term, (-np.inf, np.inf)) for term in terms]).T
         starts = [start, np.asarray(self._initial_values, dtype=np.float64)]
@@ -91,24 +94,40 @@ class _Univariate(Stored, ParametricUnivariateFitter):
         loss = getattr(self, f"_negative_log_likelihood_{kind}_censoring")
         starts = starts[:1] if np.array_equal(starts[0], starts[1]) else starts
         if kind == "right" and len(starts) == 1:
-            found = start, core.statistics["log_likelihood"], core.estimates.covariance
+            status, covariance = core.estimates.status, np.nan_to_num(core.estimates.covariance)
+            value, known = core.statistics["log_likelihood"], (status == FIXED, status == UNKNOWN)
+            found = Maximum(start, value, covariance, *known, core.converged)
         else:
             unit = np.where(np.array(terms) == "(rho)", 1.0 / self._reference, 1.0)
+            starts += [other.estimates.value for other in others]
             found = finish(
                 lambda x: loss(x, Ts, E, entry, weights), starts, unit, ranges, weights.sum()
             )
-        self._covariance = found[2]
+        self._maximum = found
         if show_progress:
-            print(f"log-likelihood: {found[1]:.4f}")
+            print(f"log-likelihood: {found.log_likelihood:.4f}")
         # lifelines inverts this, and `_fit` then puts the real covariance in its place.
-        return found[0], found[1], np.eye(len(terms))
+        return found.parameters, found.log_likelihood, np.eye(len(terms))
 
     def _fit(self, *args: Any, **kwargs: Any) -> Any:
         super()._fit(*args, **kwargs)
-        # The bands take a parameter without a standard error as known.
-        self.variance_matrix_.iloc[:, :] = np.nan_to_num(self._covariance)
-        self._hessian_ = np.linalg.pinv(self.variance_matrix_.to_numpy())
+        found = self.__dict__.pop("_maximum")
+        # A parameter on its bound adds nothing to the bands. An unknown one leaves them unknown.
+        covariance = np.where(found.unknown | found.unknown[:, None], np.nan, found.covariance)
+        self.variance_matrix_.iloc[:, :] = covariance
+        self._covariance = np.where(found.fixed | found.fixed[:, None], np.nan, covariance)
+        self._hessian_, self._converged = np.linalg.pinv(found.covariance), found.converged
         return self
+
+    @property
+    def AIC_(self) -> float:
+        """Akaike's criterion; NaN if the fit did not converge."""
+        return super().AIC_ if self._converged else np.nan
+
+    @property
+    def BIC_(self) -> float:
+        """The Bayesian criterion, with the total weight as the size of the sample."""
+        return float(self.AIC_ + len(self._fitted_parameters_) * (np.log(self.weights.sum()) - 2))
 
     def _compute_standard_errors(self) -> pd.DataFrame:
         se = np.sqrt(np.diag(self._covariance))

@@ -157,8 +157,8 @@ def compare_models(
     Returns
     -------
     Comparison
-        It prints as a short table, and has ``summary()``, ``differences()`` and ``plot()``. A model
-        that fails on a fold is reported in the summary.
+        It prints as a short table, and has ``summary()``, ``differences()``, ``plot()`` and
+        ``plot_differences()``. A model that fails on a fold is reported in the summary.
 
     Examples
     --------

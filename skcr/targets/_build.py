@@ -7,9 +7,26 @@ import pandas as pd
 
 from skcr._common import Array, check_lengths, listing, refuse_rows
 from skcr.data._frames import to_pandas
-from skcr.targets._labels import as_list, encode, is_censored, key, positions, shown
+from skcr.targets._labels import (
+    as_list,
+    encode,
+    is_censored,
+    key,
+    positions,
+    shown,
+    sorted_labels,
+    unused_label,
+)
+from skcr.targets._spelling import warn_of_misspellings
 from skcr.targets._spells import as_subjects, check_spells
-from skcr.targets._vectors import as_durations, as_numbers, check_durations, later, titled
+from skcr.targets._vectors import (
+    as_durations,
+    as_numbers,
+    as_vector,
+    check_durations,
+    later,
+    titled,
+)
 
 MAX_CAUSES = 50
 MAX_OUTCOMES = 30
@@ -64,8 +81,28 @@ def as_indicator(values: Any, name: str) -> Array:
     return (meaning % 2 == 1)[codes]
 
 
+def _label_missing(event: Any, censored: Any) -> tuple[Any, list[Any]]:
+    """If `censored` has a missing value or a blank, give the rows without a label an unused one.
+
+    That label, if there is one, is returned in a list.
+    """
+    marks = [None] if censored is None else as_list(censored)
+    if not any(pd.isna(mark) is True or not key(mark) for mark in marks):
+        return event, []
+    values = as_vector(event, "event")
+    codes, found = pd.factorize(values)
+    missing = np.array([not key(label) for label in found] + [True])[codes]
+    if not missing.any():
+        return event, []
+    label = unused_label(sorted_labels([each for each in found if key(each)]))
+    filled = pd.Series(np.where(missing, label, values.astype(object))).infer_objects()
+    return filled.rename(getattr(event, "name", None)), [label]
+
+
 def _events(event: Any, censored: Any) -> tuple[Array, Array, Array]:
     """Each row's label, whether it is an event, and the causes."""
+    event, added = _label_missing(event, censored)
+    censored = [*as_list(censored), *added]
     labels, codes = encode(event, "event")
     if not len(codes):
         raise ValueError("event is empty. A target needs at least one row.")
@@ -73,6 +110,10 @@ def _events(event: Any, censored: Any) -> tuple[Array, Array, Array]:
     declared = getattr(getattr(to_pandas(event), "dtype", None), "categories", ())
     is_cause = ~is_censored(labels, censored, declared)
     check_cause_count(int(is_cause.sum()))
+    own = positions(labels, added) < 0
+    warn_of_misspellings(
+        labels[own], np.bincount(codes)[own], is_cause[own], titled(event, "event")
+    )
     return labels[codes], is_cause[codes], labels[is_cause]
 
 
@@ -93,8 +134,10 @@ def make_target(
         Time to the event or to censoring. A timedelta is read as days.
     event : array-like of shape (n,)
         What happened, as any labels. Text is matched without case or surrounding space.
+        Labels that look like misspellings of one another get a warning.
     censored : label or list of labels, default=0
-        The labels that mean censoring. Pass ``[]`` for text labels with no censored row.
+        The labels that mean censoring. Pass ``[]`` for text labels with no censored row, and
+        ``np.nan`` if censored rows have no label: they then get one that no cause has.
     entry : array-like of shape (n,), optional
         Delayed entry: the row is at risk on (entry, time].
     censor_time : array-like of shape (n,), optional

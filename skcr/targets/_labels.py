@@ -54,6 +54,8 @@ def encode(values: Any, name: str) -> tuple[Array, Array]:
     name, (codes, found) = titled(values, name), pd.factorize(array)
     missing = codes < 0
     remedy = "Give each row a label, or drop those rows."
+    if name.partition(" (")[0] == "event":
+        remedy += " If they are the censored ones, build the target with censored=np.nan."
     if array.dtype.kind in "biufmM":
         refuse_rows(missing, name, "is missing (NaN)", remedy)
         if found.dtype.kind == "f" and np.all((found == found.round()) & (abs(found) < 2**62)):

@@ -1,6 +1,6 @@
 """Codings of `X` for models that need no complete table of numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -92,7 +92,7 @@ class RawColumns(_ColumnForColumn):
     def of(cls, table: Any, strata: Any) -> "RawColumns":
         found = super().of(table, strata)
         text = [j for j, own in enumerate(found.levels) if own and is_text(column_of(table, j))]
-        return cls(found.names, found.named, found.levels, found.strata, text=tuple(text))
+        return replace(found, text=tuple(text))
 
     def _values(self, table: Any, position: int) -> Array:
         if (levels := self.levels[position]) is None:
@@ -113,20 +113,30 @@ class RawColumns(_ColumnForColumn):
 
 @dataclass(frozen=True)
 class TableRows(Rows):
-    """Subjects with their rows of `X` as it was given, for another library's model."""
+    """Subjects for another library's model: they are the rows `place` of the user's `table`."""
 
     table: Any
+    place: Array
+    # Those of each category that becomes dummies.
+    levels: list[list[Any] | None]
 
     def take(self, rows: Any) -> "TableRows":
-        table = getattr(self.table, "iloc", self.table)[rows]
-        return TableRows(self.design[rows], self.stratum[rows], table)
+        return replace(
+            self, design=self.design[rows], stratum=self.stratum[rows], place=self.place[rows]
+        )
+
+    def column(self, position: int) -> pd.Series:
+        return column_of(self.table, position).iloc[self.place].reset_index(drop=True)
 
 
 @record("learner_columns")
 class LearnerColumns(_ColumnForColumn):
-    """Any table, which is handed on. The design serves to tell whether rows are equal, and holds
-    the levels of the categories that could become dummies.
+    """Any table, which is handed on. The design has its numbers, and the positions of levels
+    that become dummies. Of any other column it tells only which rows are equal.
     """
+
+    # The positions of those other columns: text, dates, and categories that stay categories.
+    other: tuple[int, ...] = ()
 
     @classmethod
     def _levels_of(cls, column: pd.Series, name: str, stratum: bool) -> list[Any] | None:
@@ -135,21 +145,36 @@ class LearnerColumns(_ColumnForColumn):
         too_many = len(column.cat.categories) > MAX_LEVELS
         return None if too_many else declared_levels(column, name, stratum=False)
 
+    @classmethod
+    def of(cls, table: Any, strata: Any) -> "LearnerColumns":
+        found = super().of(table, strata)
+        other = [
+            j
+            for j, dtype in enumerate(getattr(table, "dtypes", ()))
+            if dtype.kind not in "biuf" and found.levels[j] is None
+            if as_numeric(table.iloc[:, [j]]) is None
+        ]
+        return replace(found, other=tuple(other))
+
+    def keeping(self, categories: list[int]) -> "LearnerColumns":
+        """With some `categories` left to the learner, whatever their levels."""
+        levels = [None if j in categories else own for j, own in enumerate(self.levels)]
+        return replace(self, levels=levels, other=tuple(sorted({*self.other, *categories})))
+
     def _values(self, table: Any, position: int) -> Array:
         if self.levels[position] is not None:
             return self._level_values(table, position)
         column = column_of(table, position)
-        if (values := as_numeric(column.to_frame())) is not None:
-            return values[:, 0]
-        return pd.factorize(column.astype(str))[0]
+        if position in self.other:
+            return pd.factorize(column.astype(str))[0]
+        return numbers(column, self.names[position])
 
     def training_rows(self, rows: Rows, table: Any, used: Array) -> Rows:
-        if len(used) < len(table):
-            table = getattr(table, "iloc", table)[used]
-        return TableRows(rows.design, rows.stratum, table)
+        return TableRows(rows.design, rows.stratum, table, used, self.levels)
 
     def read(self, table: Any) -> Rows:
-        return TableRows(self.code(table)[0], np.zeros(len(table), dtype=np.intp), table)
+        place = np.arange(len(table))
+        return TableRows(self.code(table)[0], np.zeros_like(place), table, place, self.levels)
 
 
 def coding_for(supports: Supports) -> type[Columns]:

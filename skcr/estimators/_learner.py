@@ -2,26 +2,29 @@
 
 import copy
 import inspect
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
 
-from skcr._arrays import divide
+from skcr._arrays import blocks, divide
 from skcr._common import Array, listing
 from skcr.data._read import Data
 from skcr.data._supports import Supports
+from skcr.diagnostics._codes import Diagnostic
 from skcr.estimators._base import FromFit, RiskEstimator
+from skcr.estimators._checks import far_from_data
 from skcr.estimators._docs import estimator
+from skcr.estimators._wrapping import Trainer, checked_rows, disagreements, with_input_tags
 from skcr.nonparametric._life_table import life_table
-from skcr.results._composition import weight_keywords
 from skcr.results._fit import Fit
-from skcr.results._learner_curves import LearnerCurves, features, is_lifelines
+from skcr.results._learner_curves import LearnerCurves, is_lifelines
 from skcr.targets._build import structured
 from skcr.targets._records import Events
 
 _PREFIX = "estimator__"
+# Rows × steps of the hazards that are predicted at once for the check against the data.
+_CHECK_BLOCK = 2_000_000
 
 
 def _settings(fitter: Any) -> dict[str, Any]:
@@ -49,7 +52,9 @@ def _fine_grid(event_times: Array, breakpoints: Any) -> Array:
 def _check_learner(learner: Any, events: Events) -> None:
     lifelines = is_lifelines(learner)
     method = "predict_cumulative_hazard" + ("" if lifelines else "_function")
-    last = learner.steps[-1][1] if hasattr(learner, "steps") else learner
+    last = learner
+    while hasattr(last, "steps") or hasattr(last, "refit"):
+        last = last.steps[-1][1] if hasattr(last, "steps") else last.estimator
     # lifelines' Cox fitter gets its methods only when it is fitted.
     usable = hasattr(last, method) or type(last).__name__ == "CoxPHFitter"
     if not usable or (lifelines and "df" not in inspect.signature(last.fit).parameters):
@@ -62,16 +67,7 @@ def _check_learner(learner: Any, events: Events) -> None:
         raise ValueError("y has only one sample with weight. A learner needs at least two.")
 
 
-def _fit_copy(learner: Any, X: Any, events: Events, failed: Array) -> Any:
-    # lifelines' Cox model takes entry, but leaves it out of its baseline hazard.
-    if events.has_entries and not _is_smooth(learner):
-        raise ValueError(
-            f"{type(learner).__name__} cannot predict under delayed entry, and y has entry "
-            "times. Use CauseSpecificCox, or one of lifelines' parametric fitters."
-        )
-    if not is_lifelines(learner):
-        keywords = weight_keywords(learner, events.weight)
-        return clone(learner).fit(X, structured(event=failed, time=events.time), **keywords)
+def _fit_lifelines(learner: Any, X: Any, events: Events, failed: Array) -> Any:
     columns: dict[str, Any] = {"duration_col": events.time, "event_col": failed}
     columns |= {"weights_col": events.weight} if (events.weight != 1).any() else {}
     columns |= {"entry_col": events.entry} if events.has_entries else {}
@@ -85,13 +81,46 @@ def _fit_copy(learner: Any, X: Any, events: Events, failed: Array) -> Any:
     return copy.deepcopy(learner).fit(frame, **{name: f"_{name}" for name in columns})
 
 
+def _fit_copy(trainer: Trainer, events: Events, failed: Array) -> Any:
+    learner = trainer.learner
+    # lifelines' Cox model takes entry, but leaves it out of its baseline hazard.
+    if events.has_entries and not _is_smooth(learner):
+        raise ValueError(
+            f"{type(learner).__name__} cannot predict under delayed entry, and y has entry times, "
+            "or spells that differ within a subject. Use CauseSpecificCox, CauseSpecificBoosting "
+            "or one of lifelines' parametric fitters."
+        )
+    if not is_lifelines(learner):
+        return trainer.fit(structured(event=failed, time=events.time))
+    return trainer.call(lambda X: _fit_lifelines(learner, X, events, failed))
+
+
+def _disagreements(curves: LearnerCurves, data: Data) -> list[Diagnostic]:
+    """The causes whose hazards, summed over the time at risk, are not their numbers of events."""
+    rows, weight = checked_rows(data.target)
+    events, expected = data.target.take(rows), np.zeros(len(curves.learners))
+    entry = np.zeros(len(rows)) if events.entry is None else events.entry
+    first = curves.grid[0] * curves.smooth  # A smooth hazard may be undefined at time 0.
+    for part in blocks(len(rows), len(curves.grid), _CHECK_BLOCK):
+        times, place = np.unique([entry[part], events.time[part]], return_inverse=True)
+        hazards = curves.hazards(data.rows.take(rows[part]), np.maximum(times, first))
+        own = np.arange(hazards.shape[1])
+        at_entry, at_exit = (hazards[:, own, each] for each in place.reshape(2, -1))
+        expected += (at_exit - at_entry * (entry[part] > 0)) @ weight[part]
+    observed, variance = (
+        np.bincount(events.code, each, len(expected) + 1)[1:, None] for each in (weight, weight**2)
+    )
+    return disagreements(events.labels, expected[:, None], observed, np.sqrt(variance))
+
+
 @estimator
 class CauseSpecificLearner(RiskEstimator):
     """Make a competing-risks model of any hazard model, by fitting a copy to each cause.
 
     Other causes count as censored in each copy, and the copies' hazards are combined by the product
     integral. A cumulative hazard that dips, as Aalen's additive model's can, is held at its
-    highest value so far.
+    highest value so far. The learner decides what `X` may hold. If it expects far more or fewer
+    events than the training rows have, there is a warning.
 
     Parameters
     ----------
@@ -130,7 +159,7 @@ class CauseSpecificLearner(RiskEstimator):
     horizon: Any = None
     causes: Any = None
 
-    _supports = Supports(entry=True, changes=True)
+    _supports = Supports(entry=True, changes=True, table="learner")
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, with those of a lifelines fitter as ``estimator__<name>``."""
@@ -153,22 +182,26 @@ class CauseSpecificLearner(RiskEstimator):
             params["estimator"] = type(fitter)(**(_settings(fitter) | changes))
         return super().set_params(**params)
 
+    def __sklearn_tags__(self) -> Any:
+        return with_input_tags(super().__sklearn_tags__(), self.estimator)
+
     def _estimate(self, data: Data) -> Fit:
-        events, design, lifelines = data.target, data.rows.design, is_lifelines(self.estimator)
-        _check_learner(self.estimator, events)
-        table = life_table(events)
+        events, learner, lifelines = data.target, self.estimator, is_lifelines(self.estimator)
+        _check_learner(learner, events)
+        trainer, table = Trainer(learner, data), life_table(events)
         jumps = table.failed.any(axis=0)
         grid, marginal = table.times[jumps], divide(table.failed, table.at_risk)[:, jumps]
-        if smooth := lifelines and _is_smooth(self.estimator) and design.size > 0:
-            grid = _fine_grid(grid, vars(self.estimator).get("breakpoints"))
-        names = data.columns.design_names() if lifelines or data.columns.named else None
-        X = features(design, names)
+        if smooth := lifelines and _is_smooth(learner) and trainer.has_columns:
+            grid = _fine_grid(grid, vars(learner).get("breakpoints"))
         learners = [
-            _fit_copy(self.estimator, X, events, events.code == k + 1) if learn else None
-            for k, learn in enumerate(events.present() & (design.size > 0))
+            _fit_copy(trainer, events, events.code == k + 1) if learn else None
+            for k, learn in enumerate(events.present() & trainer.has_columns)
         ]
-        curves = LearnerCurves(learners, names, smooth, grid, marginal)
-        curves.hazards(design[:1], grid[:1])  # A learner that cannot predict fails here.
-        return Fit.of(data, curves)
+        form = trainer.form
+        curves = LearnerCurves(learners, form.names, smooth, grid, marginal, form.table)
+        fit = Fit.of(replace(data, columns=form.columns), curves)
+        if not trainer.has_columns:
+            return fit
+        return fit.with_diagnostics(_disagreements(curves, data) or far_from_data(fit, data))
 
     estimators_ = FromFit(lambda fit: fit.curves.learners)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from skcr._arrays import blocks, divide
 from skcr._common import Array
@@ -11,6 +10,7 @@ from skcr._public import record
 from skcr.data._columns import Rows
 from skcr.nonparametric._product_integral import after, integrate_jumps
 from skcr.results._curves import Curves, Predictor
+from skcr.results._learner_table import LearnerTable, explaining, learner_table, require_numbers
 from skcr.targets._vectors import steps_by
 
 
@@ -22,9 +22,14 @@ def _step_values(values: Array, steps: Array, times: Array) -> Array:
     return after(values, steps_by(steps, times))
 
 
-def features(design: Array, names: list[str] | None) -> Any:
-    """A frame if there are `names`, so that an inner pipeline can pick columns by name."""
-    return design if names is None else pd.DataFrame(design, columns=names)
+def _innermost(fitted: Any, X: Any) -> tuple[Any, Any]:
+    """The model inside pipelines and searches, and `X` as it sees it."""
+    while hasattr(fitted, "steps") or hasattr(fitted, "best_estimator_"):
+        if hasattr(fitted, "steps"):
+            for _, step in fitted.steps[:-1]:
+                X = X if step is None or step == "passthrough" else step.transform(X)
+        fitted = fitted[-1] if hasattr(fitted, "steps") else fitted.best_estimator_
+    return fitted, X
 
 
 @record("learner_curves")
@@ -39,22 +44,21 @@ class LearnerCurves(Curves):
     smooth: bool
     grid: Array
     marginal: Array
+    table: LearnerTable | None = None
 
     def step_times(self) -> Array | None:
         return None if self.smooth else self.grid
 
-    def _hazard(self, fitted: Any, design: Array, times: Array) -> Array:
+    def _hazard(self, fitted: Any, rows: Rows, times: Array) -> Array:
         """One copy's cumulative hazard: shape (rows, times)."""
-        X = features(design, self.names)
+        X = learner_table(rows, self.names, self.table)
         if is_lifelines(fitted):
             keywords = {"times": times} if self.smooth else {}
             table = fitted.predict_cumulative_hazard(X, **keywords)
             # A stratified fitter groups its columns by stratum.
-            values = table[np.arange(len(design))].ffill().fillna(0.0).to_numpy().T
+            values = table[np.arange(len(rows))].ffill().fillna(0.0).to_numpy().T
             return values if self.smooth else _step_values(values, table.index.to_numpy(), times)
-        if hasattr(fitted, "steps"):
-            X = fitted[:-1].transform(X) if len(fitted) > 1 else X
-            fitted = fitted[-1]
+        fitted, X = _innermost(fitted, X)
         try:
             values = fitted.predict_cumulative_hazard_function(X, return_array=True)
         except (TypeError, ValueError, NotImplementedError) as error:
@@ -63,24 +67,28 @@ class LearnerCurves(Curves):
             ) from error
         return _step_values(values, fitted.unique_times_, times)
 
-    def hazards(self, design: Array, times: Array) -> Array:
+    def hazards(self, rows: Rows, times: Array) -> Array:
         """All causes' cumulative hazards at sorted times: shape (K, rows, times)."""
-        out = np.zeros((len(self.learners), len(design), len(times)))
+        out = np.zeros((len(self.learners), len(rows), len(times)))
         for k, fitted in enumerate(self.learners):
             if fitted is not None:
-                out[k] = self._hazard(fitted, design, times)
+                if is_lifelines(fitted) and not np.isfinite(rows.design).all():
+                    # lifelines takes no missing value, but may predict from one in silence.
+                    require_numbers(rows, self.table.kept if self.table else ())
+                with explaining(fitted, rows):
+                    out[k] = self._hazard(fitted, rows, times)
+                    # A risk that overflowed, times a baseline that is still 0.
+                    out[k, np.isnan(out[k]) & np.isinf(out[k]).any(axis=1, keepdims=True)] = 0.0
+                    if np.isnan(out[k]).any():
+                        raise ValueError("The learner predicted NaN. Check its fit.")
             elif not self.smooth:
                 out[k] = _step_values(np.cumsum(self.marginal[k]), self.grid, times)
-        # A risk that overflowed, times a baseline that is still 0.
-        out[np.isnan(out) & np.isinf(out).any(axis=2, keepdims=True)] = 0.0
-        if np.isnan(out).any():
-            raise ValueError("The learner predicted NaN. Check its fit.")
         return np.maximum.accumulate(np.clip(out, 0.0, 1e100), axis=2)
 
-    def _combine(self, design: Array, times: Array) -> Array:
+    def _combine(self, rows: Rows, times: Array) -> Array:
         grid = self.grid
         if not self.smooth:
-            jumps = np.diff(self.hazards(design, grid), axis=2, prepend=0.0)
+            jumps = np.diff(self.hazards(rows, grid), axis=2, prepend=0.0)
             return after(integrate_jumps(jumps)[0], steps_by(grid, times))
 
         def chances(rise: Array) -> Array:
@@ -91,7 +99,7 @@ class LearnerCurves(Curves):
         # The last, partial step starts from the grid, so that no time's result depends on others.
         inside = np.clip(times, grid[0], grid[-1])
         points, stops = np.union1d(grid, inside), steps_by(grid, inside)
-        hazards = self.hazards(design, points)
+        hazards = self.hazards(rows, points)
         on_grid = hazards[:, :, np.searchsorted(points, grid)]
         so_far = after(integrate_jumps(chances(np.diff(on_grid, axis=2, prepend=0.0)))[0], stops)
         rest = np.maximum(
@@ -102,7 +110,7 @@ class LearnerCurves(Curves):
     def incidence(self, times: Array, n_rows: int) -> Predictor:
         def predict(rows: Rows) -> Array:
             parts = blocks(len(rows), len(self.grid) * len(self.learners), 2_000_000)
-            pieces = [self._combine(rows.design[part], times) for part in parts]
+            pieces = [self._combine(rows.take(part), times) for part in parts]
             return np.concatenate(pieces, axis=1).transpose(1, 0, 2)
 
         return predict

@@ -13,6 +13,7 @@ from sklearn.utils import get_tags
 from skcr._common import Array, plain
 from skcr.data._other_columns import LearnerColumns
 from skcr.data._read import Data
+from skcr.data._tables import column_of, declared_levels
 from skcr.diagnostics._codes import Diagnostic
 from skcr.estimators._learner_weights import comes_from, fit_weighted, parts_of
 from skcr.results._learner_curves import is_lifelines
@@ -68,9 +69,13 @@ def _forms(learner: Any, data: Any) -> Iterator[Form]:
     if is_lifelines(learner):
         strata = as_list(vars(learner).get("strata"))
         choices = [([j for j in categories if columns.names[j] in strata], [])]
-    elif any(map(_codes_categories, parts)):
-        choices.reverse()
     picky = any(comes_from(part, "lightgbm", "xgboost") for part in parts)
+    if any(map(_codes_categories, parts)):
+        choices.reverse()
+    elif not picky:
+        # Levels too many for dummies must not reach a learner that would read them as numbers.
+        for j in columns.other:
+            declared_levels(column_of(data.rows.table, j), columns.names[j], stratum=False)
     for (own, typed), rename in product(choices, (True, False) if picky else (False,)):
         left = columns.keeping(own)
         dummies = {j: len(levels) for j, levels in enumerate(left.levels) if levels is not None}

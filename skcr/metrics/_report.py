@@ -94,18 +94,20 @@ def _resampled(resampler: Resampler, draws: Array, level: float) -> _Part:
     if curve is not None:
         gap = curve.observed - curve.risk
         estimates |= dict(zip(DISTANCES, distances(gap, weight), strict=True))
-    rows, failed = {}, 0
+    rows: dict[str, Any] = {}
+    failed = 0
     for column, (name, value) in enumerate(estimates.items()):
         own = draws[np.isfinite(draws[:, column])] if len(draws) else draws
         failed = max(failed, len(draws) - len(own))
         if len(own) < 2:
             rows[name] = (value, np.nan, np.nan, np.nan)
-        elif name == "concordance":
-            rows[name] = _normal(value, own[:, column].std(ddof=1), level, 0.0, 1.0)
+            continue
+        se = own[:, column].std(ddof=1)
+        if name == "concordance":
+            rows[name] = _normal(value, se, level, 0.0, 1.0)
         else:
             profiles = resampler.profile(gap, weight), own[:, len(estimates) :]
-            limits = distance_limits(name, value, *profiles, level)
-            rows[name] = (value, own[:, column].std(ddof=1), *limits)
+            rows[name] = (value, se, *distance_limits(name, value, se, *profiles, level))
     note = (
         f"{failed} of {len(draws)} resamples had too few cases for the concordance or the smooth "
         "curve, and were left out. The intervals of those rows may be too narrow."

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from skcr._common import Array
+from skcr.metrics._frames import normal_limits
 from skcr.metrics._inputs import Scored
 from skcr.metrics._ranking import concordance
 from skcr.metrics._smooth import SmoothCurve, quantiles
@@ -17,7 +18,7 @@ from skcr.nonparametric._censoring import CensoringWeights
 DISTANCES = ["ici", "e50", "e90", "emax"]
 # A resample's curve is kept at this many quantiles of the predictions, and at their two ends.
 _POINTS = 100
-# A limit is found to this share of its search's range.
+# A limit is found to this share of the estimate.
 _PRECISION = 1e-4
 
 
@@ -74,25 +75,35 @@ class Resampler:
 
 
 def distance_limits(
-    name: str, estimate: float, profile: Array, resampled: Array, level: float
+    name: str, estimate: float, se: float, profile: Array, resampled: Array, level: float
 ) -> tuple[float, float]:
     """Confidence limits for one of the `DISTANCES`, from the `resampled` profiles.
 
-    Noise adds to a distance, so the resamples' own percentiles are too high, and never reach the 0
-    of a calibrated model. Instead the fitted gaps are scaled, and the resamples' noise is added to
-    them. A limit is the scaled distance at which `estimate` would be at the edge of what is seen.
+    Noise adds to a small distance and hides some of its spread, so neither normal limits nor
+    percentiles would reach the 0 of a calibrated model. So the fitted gaps are scaled, and the
+    resamples' noise is added, to find the distances that could have given `estimate`. That tries
+    only one shape of the gaps, so the normal limits are kept where they are wider.
     """
     noise, own = resampled - profile, float(_distance(name, profile))
     shape = profile / own if own > 0 else np.ones(len(profile))
-    # The gaps are differences of probabilities.
-    top = min(1.0, estimate + 2.0 * np.abs(noise).max())
 
-    def limit(share: float) -> float:
+    def limit(share: float, low: float, high: float) -> float:
+        """The distance in a range whose estimates are below this one in `share` of samples."""
+
         def excess(truth: float) -> float:
             return float(np.quantile(_distance(name, truth * shape + noise), share)) - estimate
 
-        if excess(0.0) >= 0:
-            return 0.0
-        return top if excess(top) <= 0 else brentq(excess, 0.0, top, xtol=_PRECISION * top)
+        if excess(low) >= 0:
+            return low
+        return high if excess(high) <= 0 else brentq(excess, low, high, xtol=_PRECISION * estimate)
 
-    return min(limit((1 + level) / 2), estimate), max(limit((1 - level) / 2), estimate)
+    low, high = normal_limits(estimate, se, level, 0.0, 1.0)
+    # What noise alone can give is never ruled out from above. Up to there only the lower limit can
+    # miss, and so it has both tails.
+    floor, lower = (
+        min(float(np.quantile(_distance(name, noise), level)), 1.0),
+        limit(level, 0.0, low),
+    )
+    if lower > floor:
+        lower = limit((1 + level) / 2, floor, low)
+    return lower, limit((1 - level) / 2, max(high, floor), 1.0)

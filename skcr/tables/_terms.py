@@ -1,6 +1,5 @@
 """A regression's coefficients as a reader sees them, for tables and forest plots alike."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 from skcr.data._columns import Columns
+from skcr.data._periods import PeriodColumns
 from skcr.estimators._fine_gray import FineGray
 from skcr.estimators._gompertz_cif import GompertzCIF
 from skcr.results._composition import fitted
@@ -27,7 +27,6 @@ ESTIMATE, NO_INTERVAL, REFERENCE, NO_ESTIMATE = (
     "no estimate",
 )
 
-_PERIOD = re.compile(r"(.*) (\([^(),]+, [^(),]+[\])])", re.DOTALL)
 # The diagnostics after which a coefficient's value is only where the solver stopped.
 _MEANINGLESS = ("separation", "runs_off", "flat", "not_converged")
 _GEE_MEASURES = {
@@ -104,19 +103,26 @@ def _variable_names(columns: Columns, steps: list[Any]) -> list[str]:
     return distinct if len(distinct) == len(columns.names) else columns.names
 
 
+def _without_periods(columns: Columns) -> list[str]:
+    """For each column of the design, its name without its period."""
+    if not isinstance(columns, PeriodColumns):
+        return columns.design_names()
+    names = columns.constant.design_names()
+    return [names[each] for each in columns.repeats]
+
+
 def _coefficients(model: Fitted, level: float) -> dict[Any, dict[str, list[dict[str, Any]]]]:
     """By part and by the name of a coded column, its coefficients: one for each period."""
     fit, estimates = model.fit, model.fit.estimates
     summary, unknown = fit.summary(level), estimates.held.copy()
     for found in fit.diagnostics:
         unknown[estimates.rows(found) if found.code in _MEANINGLESS else []] = True
-    known = set(fit.columns.design_names())
+    coded = dict(zip(fit.columns.design_names(), _without_periods(fit.columns), strict=True))
     out: dict[Any, dict[str, list[dict[str, Any]]]] = {}
     numbers, notes = summary[_NUMBERS].to_numpy(), summary["note"].to_numpy()
     for row in np.flatnonzero(estimates.column >= 0):
-        term, period = estimates.terms[row], ""
-        if (split := _PERIOD.fullmatch(term)) and (split[1] in known or term not in known):
-            term, period = split.groups()
+        term = coded[estimates.terms[row]]
+        period = estimates.terms[row].removeprefix(term).strip()
         values = np.full(len(_NUMBERS), np.nan) if unknown[row] else numbers[row]
         kind = (
             NO_ESTIMATE if unknown[row] else ESTIMATE if np.isfinite(values).all() else NO_INTERVAL
@@ -161,7 +167,7 @@ def effects(model: Any, *, cause: Any = None, level: float = 0.95) -> Effects:
     rescaling = [type(step).__name__ for step in steps if not isinstance(step, _KEEP_UNITS)]
     units = f"per unit of the column after {', '.join(rescaling)}" if rescaling else ""
     variables, rows = _variable_names(columns, steps), []
-    means = dict(zip(columns.design_names(), columns.center, strict=False))
+    means = dict(zip(_without_periods(columns), columns.center, strict=True))
     for part in dict.fromkeys(parts):
         own = by_part.get(part, {})
         for name, variable, levels in zip(columns.names, variables, columns.levels, strict=True):
@@ -173,7 +179,9 @@ def effects(model: Any, *, cause: Any = None, level: float = 0.95) -> Effects:
                     for entry in own.get(name, [])
                 ]
             elif any(dummy in own for dummy in dummies):
-                shares = [means[dummy] for dummy in dummies]
+                # A model from a table of parameters has no training rows, and every level counts.
+                given = fit.has("given_parameters")
+                shares = [1 / len(levels) if given else means[dummy] for dummy in dummies]
                 found = _level_rows(name, levels, [1.0 - sum(shares), *shares], own)
             for entry in found:
                 label = variable if levels is None else f"{variable}: {entry['level']}"

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy.stats import ncx2, norm
+from scipy.stats import norm
 
 import skcr
 from skcr import make_target, metrics
@@ -174,14 +174,16 @@ def test_the_bootstrap_reads_weights_as_frequencies():
     assert se["concordance"] == pytest.approx(se["auc"], rel=0.2)
 
 
-def test_the_limits_of_a_distance_invert_its_distribution():
-    """With a flat gap and normal noise, the squared distance is a noncentral χ²."""
-    noise = 0.01 * norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None] * np.ones(102)
-    lower, upper = distance_limits("emax", 0.025, np.full(102, 0.025), 0.025 + noise, 0.95)
-    assert_allclose(
-        ncx2.cdf(2.5**2, 1, (np.array([lower, upper]) / 0.01) ** 2), [0.975, 0.025], atol=1e-3
-    )
-    assert distance_limits("ici", 0.02, np.full(102, 0.02), 0.02 + noise, 0.95)[0] == 0
+@pytest.mark.parametrize("truth", [0, 0.005, 0.015, 0.025, 0.08])
+def test_the_limits_of_a_distance_cover_it_down_to_zero(truth):
+    """The gap is flat, and has normal noise. Normal scores stand for the samples and resamples."""
+    scores = 0.01 * norm.ppf((np.arange(200) + 0.5) / 200)
+    noise, covered = scores[:, None] * np.ones(102), []
+    for gap in truth + scores:
+        se, profile = np.abs(gap + scores).std(), np.full(102, gap)
+        lower, upper = distance_limits("emax", abs(gap), se, profile, profile + noise, 0.95)
+        covered.append(lower <= truth <= upper)
+    assert 0.92 <= np.mean(covered) <= 0.98
 
 
 @pytest.mark.parametrize("seed", range(3))

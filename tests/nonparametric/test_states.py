@@ -77,3 +77,8 @@ def test_first_events_are_refused():
     for predict in (model.predict_state_probabilities, model.predict_overall_survival):
         with pytest.raises(ValueError, match="make_multistate_target"):
             predict(None, 1)
+
+
+def test_the_states_need_no_training_rows():
+    bare = pickle.loads(pickle.dumps(skcr.without_training_data(AalenJohansen().fit(None, y))))
+    assert_allclose(bare.predict_state_probabilities(None, TIMES)[0], R["all"]["states"], atol=1e-9)

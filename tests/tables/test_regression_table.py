@@ -112,3 +112,23 @@ def test_bad_requests_are_refused(data):
     ]:
         with pytest.raises(ValueError, match=message):
             regression_table(models, **more)
+
+
+def test_an_effect_by_period_has_a_row_for_each_beside_the_constant_one(data):
+    X = staged(data)
+    model = skcr.CauseSpecificCox(time_varying={"x": [1, 2], "stage": [1]}).fit(X, data.y)
+    models = {"constant": skcr.CauseSpecificCox().fit(X, data.y), "periods": model}
+    table = regression_table(models, cause=1).loc[1]
+    assert table.index.tolist() == [
+        *["x", "x (0, 1]", "x (1, 2]", "x (2, inf)", "z", "stage: low"],
+        *[f"stage: {v}{period}" for v in ("<b>", "$x$") for period in ("", " (0, 1]", " (1, inf)")],
+    ]
+    shown = [text[:4] for text in table["periods"].iloc[:, 0] if "(" in text]
+    assert shown == [f"{ratio:.2f}" for ratio in np.exp(model.coef_[0])]
+
+
+def test_a_model_from_its_parameters_keeps_every_coefficient(data):
+    model = skcr.GompertzCIF(method="weighted").fit(staged(data), data.y)
+    copy = regression_table(skcr.from_parameters(model, model.params_)).iloc[:, 0]
+    shown = [text for text in copy if text != "reference"]
+    assert shown == [f"{ratio:.2f} (no interval)" for ratio in np.exp(model.coef_.ravel())]

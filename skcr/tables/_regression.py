@@ -22,7 +22,7 @@ def merged_rows(found: list[Effects]) -> pd.DataFrame:
     ranks = {
         "part": pd.factorize(rows.index.get_level_values(0))[0],
         "variable": pd.factorize(rows["variable"])[0],
-        "level": rows.groupby(["variable", "level"], sort=False).ngroup().to_numpy(),
+        "level": pd.MultiIndex.from_frame(rows[["variable", "level"]]).factorize()[0],
     }
     return rows.iloc[pd.DataFrame(ranks).sort_values(list(ranks), kind="stable").index]
 

@@ -22,7 +22,8 @@ from skcr.metrics._inputs import read_horizon
 
 R_TIMEOUT = 600
 SCORE = """
-suppressMessages({library(riskRegression); library(prodlim); data.table::setDTthreads(1)})
+suppressMessages({library(survival); library(riskRegression); library(prodlim)})
+data.table::setDTthreads(1)
 given <- commandArgs(TRUE)
 numbers <- readBin(given[1], "double", file.size(given[1]) / 8)
 d <- as.data.frame(matrix(numbers, ncol = 3, byrow = TRUE))

@@ -7,6 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import skcr
+from skcr.estimators._from_parameters import from_parameters
 from skcr.exceptions import FitWarning
 from skcr.tables import regression_table
 from tests.helpers import REGRESSIONS, each, make, problem
@@ -129,6 +130,6 @@ def test_an_effect_by_period_has_a_row_for_each_beside_the_constant_one(data):
 
 def test_a_model_from_its_parameters_keeps_every_coefficient(data):
     model = skcr.GompertzCIF(method="weighted").fit(staged(data), data.y)
-    copy = regression_table(skcr.from_parameters(model, model.params_)).iloc[:, 0]
+    copy = regression_table(from_parameters(model, model.params_)).iloc[:, 0]
     shown = [text for text in copy if text != "reference"]
     assert shown == [f"{ratio:.2f} (no interval)" for ratio in np.exp(model.coef_.ravel())]

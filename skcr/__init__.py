@@ -6,9 +6,11 @@ from typing import Any as _Any
 from skcr import exceptions as exceptions
 from skcr._public import publish as _publish
 from skcr.estimators._aalen_johansen import AalenJohansen
+from skcr.estimators._boosting import CauseSpecificBoosting
 from skcr.estimators._clayton import ClaytonJointCR
 from skcr.estimators._cox import CauseSpecificCox
 from skcr.estimators._fine_gray import FineGray
+from skcr.estimators._from_parameters import from_parameters
 from skcr.estimators._gompertz_cif import GompertzCIF
 from skcr.estimators._learner import CauseSpecificLearner
 from skcr.estimators._plackett_dale import PlackettDale
@@ -27,6 +29,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AalenJohansen",
+    "CauseSpecificBoosting",
     "CauseSpecificCox",
     "CauseSpecificLearner",
     "ClaytonJointCR",
@@ -36,6 +39,7 @@ __all__ = [
     "PseudoObservationGEE",
     "PseudoObservationRegressor",
     "ShenThallMultistate",
+    "from_parameters",
     "gray_test",
     "logrank_test",
     "make_multistate_target",

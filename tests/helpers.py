@@ -45,9 +45,12 @@ def make(cls, **parameters):
     """An instance that fits quickly, and for which a weight is exactly a repeated row."""
     defaults = {
         skcr.CauseSpecificCox: {"ties": "breslow"},
+        skcr.CauseSpecificBoosting: {"random_state": 0, "n_estimators": 20},
         skcr.ShenThallMultistate: {"link": "logit"},
         skcr.PseudoObservationRegressor: {"estimator": LinearRegression()},
     }.get(cls, {})
+    if cls is skcr.CauseSpecificBoosting:
+        pytest.importorskip("lightgbm")
     if cls is skcr.CauseSpecificLearner:
         linear_model = pytest.importorskip("sksurv.linear_model")
         defaults = {"estimator": linear_model.CoxPHSurvivalAnalysis(alpha=1e-8, tol=1e-14)}

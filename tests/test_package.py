@@ -25,10 +25,10 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "_common", "_public", "_arrays", "_parallel", "exceptions", "diagnostics", "targets data",
     "distributions", "solver", "nonparametric", "likelihoods", "results", "metrics", "estimators",
-    "datasets", "inference", "plotting", "model_selection", "lifelines",
+    "datasets", "inference", "tables", "plotting", "model_selection", "lifelines",
 ]  # fmt: skip
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
-PUBLIC = ["skcr", *(f"skcr.{name}" for name in ("metrics", *LAYERS[-5:]))]
+PUBLIC = ["skcr", *(f"skcr.{name}" for name in ("metrics", *LAYERS[-6:]))]
 
 
 def test_imports_go_one_way_between_folders():
@@ -53,7 +53,7 @@ def run(code):
 
 
 def test_importing_skcr_imports_no_extra():
-    extras = "{'lifelines', 'sksurv', 'matplotlib', 'dask', 'formulaic', 'autograd'}"
+    extras = "{'lifelines', 'sksurv', 'matplotlib', 'dask', 'formulaic', 'autograd', 'lightgbm'}"
     found = run(f"import sys, skcr, skcr.model_selection; print({extras} & set(sys.modules))")
     assert found.stdout == "set()\n"
 

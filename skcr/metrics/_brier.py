@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import trapezoid
 
-from skcr._arrays import blocks
+from skcr._arrays import BLOCK, blocks
 from skcr._common import Array
 from skcr.metrics._inputs import Scored, read_scored
 from skcr.nonparametric._censoring import CensoringWeights
@@ -19,14 +19,15 @@ def brier_terms(
     `cases` has the shape (causes, all rows), and `risk` (some rows, causes, times).
     """
     total = np.zeros(risk.shape[1:])
-    for part in blocks(len(risk), len(times)):
+    # Sums run fastest along the axis that is contiguous in the predictions.
+    order: Any = "F" if 0 < risk.strides[0] < risk.strides[2] else "C"
+    for part in blocks(len(risk), len(times), 4 * BLOCK):
         rows = slice(start + part.start, start + part.stop)
-        failed, event_free = weights.states(times, rows)
+        weight, done = weights.by_time(times, rows, order)
         for cause, case in enumerate(cases):
-            own = risk[part, cause]
-            miss = own - case[rows, None]
-            total[cause] += np.einsum("it,it,it->t", failed, miss, miss)
-            total[cause] += np.einsum("it,it,it->t", event_free, own, own)
+            miss = risk[part, cause] - np.logical_and(done, case[rows, None], order=order)
+            miss *= miss
+            total[cause] += np.einsum("it,it->t", weight, miss)
     return total
 
 

@@ -1,5 +1,7 @@
 """Weights that let the rows still seen stand in for the censored ones and those not yet entered."""
 
+from typing import Any
+
 import numpy as np
 
 from skcr._arrays import divide
@@ -122,6 +124,17 @@ class CensoringWeights:
         dilution += watched * divide(at_end, events.weight @ watched)
         own = (failed + event_free) * values / events.weight
         return own - dilution + hazard_influence(table, slopes, events.code, exit, enter)
+
+    def by_time(self, times: Array, rows: slice, order: Any) -> tuple[Array, Array]:
+        """The sum of the two `states`, and whether each row has left, in a memory `order`."""
+        enter, steps = self.events.ranked.enter, steps_by(self.table.times, times)
+        steps = np.minimum(steps, self.last + 1)
+        done = np.less(self.exit[rows, None], steps, order=order)
+        weight = np.multiply(self.events.weight[rows, None], self.share(times), order=order)
+        if enter is not None:
+            weight *= np.less_equal(enter[rows, None], steps, order=order)
+        np.copyto(weight, self.of_event[rows, None], where=done)
+        return weight, done
 
     def grid(self, horizon: float | None) -> Array:
         """The times at which `score` evaluates: they depend on the scored rows alone."""

@@ -1,7 +1,7 @@
-"""Cumulative incidence from the jumps of cause-specific hazards, and its derivatives by them."""
+"""Cumulative incidence from the jumps of cause-specific hazards."""
 
-from collections.abc import Iterator
-from itertools import combinations_with_replacement
+from functools import cache
+from itertools import combinations_with_replacement, pairwise
 from math import comb, factorial
 
 import numpy as np
@@ -11,7 +11,17 @@ from skcr._common import Array
 
 _ACCURACY = 1e-12
 # Subjects × jumps below which the plain product is fast enough.
-_SMALL = 3e6
+_SMALL = 50_000
+# The share of the subjects that are merged together, whatever their risks.
+_USUAL = 0.95
+_HIGHEST_DEGREE, _MOST_TERMS = 12, 2000
+# Measured costs of a merged block for one subject, of each of its terms, of a block's NumPy calls,
+# and of preparing one more degree.
+_BLOCK_COST, _TERM_COST, _CALL_COST, _DEGREE_COST = 0.25, 0.008, 80.0, 2500.0
+# The numbers in one pass over the merged blocks, which stay in cache.
+_CACHED = 160_000
+# From this width on, one call for each row is faster than NumPy's own running sum.
+_WIDE = 160
 
 
 def before(values: Array, first: float) -> Array:
@@ -41,30 +51,13 @@ def after(curves: Array, stops: Array) -> Array:
     return curves[..., np.maximum(stops - 1, 0)] * (stops > 0)
 
 
-def slopes(jumps: Array, stops: Array, product_limit: bool) -> Iterator[Array]:
-    """For each stop, the derivatives of the K + 1 slices by the earlier jumps of each cause.
-
-    `jumps` has the shape (causes, subjects, times), and each result (causes, times, slices,
-    subjects). A jump adds to its own cause, and takes a share from all that comes later.
-    """
-    incidence, free = integrate_jumps(jumps, product_limit)
-    total = jumps.sum(axis=0)
-    own, later, offset = free, np.ones(total.shape), incidence
-    if product_limit:
-        scaled = total > 1.0 - 1e-12
-        own = free / np.maximum(total, 1.0)
-        later = ~scaled / np.where(scaled, 1.0, 1.0 - total)
-        offset = incidence * later - scaled * own * jumps / np.maximum(total, 1.0)
-    offset, own, later = offset.transpose(2, 0, 1), own.T, later.T[:, None]
-    n_causes = len(jumps)
-    for stop in stops:
-        common = offset[:stop] - later[:stop] * incidence[..., stop - 1]
-        out = np.empty((n_causes, stop, n_causes + 1, jumps.shape[1]))
-        out[:, :, 1:] = common
-        out[:, :, 0] = -common.sum(axis=1) - own[:stop]
-        for cause in range(n_causes):
-            out[cause, :, cause + 1] += own[:stop]
-        yield out
+def accumulate(operation: np.ufunc, values: Array) -> Array:
+    """Running sums or products along the first axis, in place."""
+    if values[:1].size < _WIDE:
+        return operation.accumulate(values, axis=0, out=values)
+    for earlier, current in pairwise(values):
+        operation(earlier, current, current)
+    return values
 
 
 class ProductIntegral:
@@ -84,18 +77,20 @@ class ProductIntegral:
         """From risks of shape (causes, subjects) to incidences (causes, subjects, stops)."""
         if self.n_subjects * self.jumps.shape[1] <= _SMALL:
             return self._plain(risk)
-        out = np.empty((*risk.shape, len(self.stops)))
         # Higher risks need shorter blocks, so subjects go by the power of 4 above their risks.
         level = np.ceil(np.log2(np.maximum(risk.max(axis=0), 1.0)) / 2).astype(int)
-        for each in np.unique(level):
+        usual = int(np.searchsorted(np.cumsum(np.bincount(level)), _USUAL * len(level)))
+        out = self._up_to(usual, np.minimum(risk, 4.0**usual), 1.0)
+        for each in np.unique(level[level > usual]):
             rows = np.flatnonzero(level == each)
-            if each not in self._merged:
-                self._merged[each] = self._merge(
-                    4.0**each, self.n_subjects * len(rows) / len(level)
-                )
-            merged = self._merged[each]
-            out[:, rows] = self._plain(risk[:, rows]) if merged is None else merged(risk[:, rows])
+            out[:, rows] = self._up_to(each, risk[:, rows], len(rows) / len(level))
         return out
+
+    def _up_to(self, level: int, risk: Array, share: float) -> Array:
+        if level not in self._merged:
+            self._merged[level] = self._merge(4.0**level, self.n_subjects * share, risk.shape[1])
+        merged = self._merged[level]
+        return self._plain(risk) if merged is None else merged(risk)
 
     def _plain(self, risk: Array) -> Array:
         out = np.empty((*risk.shape, len(self.stops)))
@@ -104,28 +99,41 @@ class ProductIntegral:
             out[:, rows] = after(integrate_jumps(jumps, self.product_limit)[0], self.stops)
         return out
 
-    def _merge(self, top: float, n_subjects: float) -> "_Merged | None":
-        """The cheapest merging for risks up to `top`; None if the plain product is cheaper."""
+    def _merge(self, top: float, n_subjects: float, at_once: int) -> "_Merged | None":
+        """The cheapest merging for risks up to `top`; None if the plain product is cheaper.
+
+        Costs are counted in the plain product's for one subject and jump.
+        """
         jumps = self.jumps * top
-        if top > 1:
-            # Each subject has a risk above top / 4, and so has nothing left to lose after this.
-            lowest = np.cumsum(jumps[jumps.any(axis=1)], axis=1).min(axis=0)
-            jumps = jumps[:, : np.searchsorted(lowest, 4 * 40.0) + 1]
         total, (n_causes, n_jumps) = jumps.sum(axis=0), jumps.shape
-        options = {(0, 0.0): n_subjects * self.jumps.shape[1]}
-        for degree in range(2, 13):
+        options, n_stops = {(0, 0.0): n_subjects * n_jumps}, len(np.unique(self.stops))
+        for degree in range(2, _HIGHEST_DEGREE + 1):
             n_terms = comb(n_causes + degree - 1, n_causes)
             reach = (_ACCURACY * factorial(degree + 1)) ** (1 / degree)
-            n_blocks = min(n_jumps, 2 * np.minimum(total / reach, 1.0).sum() + len(self.stops))
-            if n_terms <= 2000:
-                work = n_subjects * n_blocks * (1 + n_terms / 50)
-                options[degree, reach] = work + n_terms * (n_jumps + n_subjects + 2000)
+            n_blocks = min(n_jumps, 2 * np.minimum(total / reach, 1.0).sum() + n_stops)
+            if n_terms <= _MOST_TERMS:
+                per_block = _BLOCK_COST + n_terms * _TERM_COST + min(_CALL_COST / at_once, 1.0)
+                prepare = n_terms * (n_jumps + n_subjects / 10) + degree * _DEGREE_COST
+                options[degree, reach] = n_subjects * n_blocks * per_block + prepare
         degree, reach = min(options, key=options.__getitem__)
-        if not degree:
-            return None
-        return _Merged(
-            jumps, np.minimum(self.stops, n_jumps), self.product_limit, top, degree, reach
+        return (
+            _Merged(jumps, self.stops, self.product_limit, top, degree, reach) if degree else None
         )
+
+
+@cache
+def _terms(n_causes: int, degree: int) -> tuple[Array, Array]:
+    """The products of `degree` risks, as powers; and for each cause, the position of each term
+    without that cause among those of one degree less, or one past them if it lacks the cause.
+    """
+    found = combinations_with_replacement(range(n_causes), degree)
+    powers = np.array([np.bincount(np.array(term, int), minlength=n_causes) for term in found])
+    lower = [] if degree == 0 else _terms(n_causes, degree - 1)[0].tolist()
+    place = {tuple(term): number for number, term in enumerate(lower)}
+    without = powers - np.eye(n_causes, dtype=int)[:, None]
+    return powers, np.array(
+        [[place.get(tuple(t), len(lower)) for t in own] for own in without.tolist()]
+    )
 
 
 class _Merged:
@@ -134,64 +142,77 @@ class _Merged:
     def __init__(
         self, jumps: Array, stops: Array, product_limit: bool, top: float, degree: int, reach: float
     ) -> None:
-        self.product_limit, self.top = product_limit, top
-        total, (n_causes, n_jumps) = jumps.sum(axis=0), jumps.shape
+        self.product_limit, self.top, self.degree = product_limit, top, degree
+        total, n_jumps = jumps.sum(axis=0), jumps.shape[1]
         large = total > reach / 2
         bucket = np.floor(np.cumsum(total * ~large) / (reach / 2))
-        chunks = list(blocks(n_jumps, budget=max(8192, n_jumps // 32)))
+        chunks = list(blocks(n_jumps, budget=max(2048, n_jumps // 64)))
         is_start = np.append(np.diff(bucket, prepend=-1) > 0, True)
         is_start[:-1] |= large
         is_start[1:] |= large
         is_start[stops] = is_start[[chunk.start for chunk in chunks]] = True
-        self.stops = np.cumsum(is_start)[stops] - 1
-        # A term is a sorted tuple of causes: (0, 0, 1) stands for risk[0]² · risk[1].
-        self.terms = [
-            term
-            for d in range(degree)
-            for term in combinations_with_replacement(range(n_causes), d)
-        ]
+        block = np.cumsum(is_start) - 1
+        self.stops, self.exhausting = block[stops], block[:-1][total > 1.0]
         self.coefficients = np.concatenate(
             [self._expand(jumps[:, c], large[c], np.flatnonzero(is_start[c])) for c in chunks],
-            axis=2,
+            axis=1,
         )
 
     def _expand(self, jumps: Array, large: Array, starts: Array) -> Array:
-        """Each block's coefficients: shape (causes, terms, blocks)."""
+        """Each block's coefficients: shape (causes, blocks, terms)."""
         lengths, small = np.diff(starts, append=len(large)), jumps * ~large
 
         def so_far(values: Array) -> Array:
-            running = np.cumsum(values) - values
-            return running - np.repeat(running[starts], lengths)
+            running = np.cumsum(values, axis=1)
+            running -= values
+            running -= np.repeat(running[:, starts], lengths, axis=1)
+            return running
 
         # The coefficient of each term in the event-free probability since the block began.
-        free: dict[tuple[int, ...], Array] = {(): np.ones(len(large))}
-        out = np.empty((len(jumps), len(self.terms), len(starts)))
-        for number, term in enumerate(self.terms):
-            if term and self.product_limit:
-                lower = {k: term[:i] + term[i + 1 :] for i, k in enumerate(term)}
-                free[term] = -so_far(np.sum([small[k] * free[t] for k, t in lower.items()], axis=0))
-            elif len(term) == 1:
-                free[term] = -so_far(small[term[0]])
-            elif term:
-                free[term] = free[term[:-1]] * free[term[-1:]] / term.count(term[-1])
-            out[:, number] = np.add.reduceat(jumps * free[term], starts, axis=1)
-        return out
+        free, out = np.ones((1, len(large))), [np.add.reduceat(jumps[:, None], starts, axis=2)]
+        factors = -small if self.product_limit else -so_far(small)
+        for degree in range(1, self.degree):
+            lower = np.vstack([free, np.zeros(len(large))])[_terms(len(jumps), degree)[1]]
+            free = np.einsum("kj,ktj->tj", factors, lower)
+            free = so_far(free) if self.product_limit else free / degree
+            out.append(np.add.reduceat(jumps[:, None] * free, starts, axis=2))
+        return np.concatenate(out, axis=1).transpose(0, 2, 1).copy()
+
+    def _powers(self, risk: Array) -> Array:
+        out = [np.ones((1, risk.shape[1]))]
+        for degree in range(1, self.degree):
+            powers, lower = _terms(len(risk), degree)
+            cause = powers.argmax(axis=1)
+            out.append(out[-1][lower[cause, np.arange(len(cause))]] * risk[cause])
+        return np.concatenate(out)
 
     def __call__(self, risk: Array) -> Array:
-        risk = risk / self.top
-        out = np.empty((*risk.shape, len(self.stops)))
-        position = {term: number for number, term in enumerate(self.terms)}
-        powers = np.ones((len(self.terms), risk.shape[1]))
-        for number, term in enumerate(self.terms[1:], 1):
-            np.multiply(powers[position[term[:-1]]], risk[term[-1]], out=powers[number])
-        for rows in blocks(risk.shape[1], self.coefficients[:, 0].size, 65_536):
-            chance = powers[:, rows].T @ self.coefficients
-            chance *= risk[:, rows, None]
-            if self.product_limit:
-                incidence = integrate_jumps(chance)[0]
-            else:
-                # The constant term of a block's polynomial is the sum of its jumps.
-                hazard = np.cumsum(risk[:, rows].T @ self.coefficients[:, 0], axis=1)
-                incidence = np.cumsum(chance * np.exp(-before(hazard, 0.0)), axis=2)
-            out[:, rows] = after(incidence, self.stops)
+        n_causes, n_blocks = self.coefficients.shape[:2]
+        out = np.empty((n_causes, len(self.stops), risk.shape[1]))
+        size = max(_CACHED // (n_causes * n_blocks), _WIDE)
+        for rows in np.array_split(np.arange(risk.shape[1]), -(-risk.shape[1] // size)):
+            own = slice(rows[0], rows[-1] + 1)
+            out[:, :, own] = self._after_each_block(risk[:, own] / self.top)[:, self.stops]
+        return out.swapaxes(1, 2)
+
+    def _after_each_block(self, risk: Array) -> Array:
+        """Shape (causes, 1 + blocks, subjects)."""
+        out = np.empty((len(risk), 1 + self.coefficients.shape[1], risk.shape[1]))
+        out[:, 0], chance, powers = 0.0, out[:, 1:], self._powers(risk)
+        for k, own in enumerate(chance):
+            np.matmul(self.coefficients[k], powers * risk[k], out=own)
+        free = np.empty(out.shape[1:])
+        free[0], left = 1.0, free[1:]
+        if self.product_limit:
+            chance.sum(axis=0, out=left)
+            if len(own := self.exhausting):
+                chance[:, own] /= np.maximum(left[own], 1.0)
+                left[own] = np.minimum(left[own], 1.0)
+            np.subtract(1.0, left, out=left)
+        else:
+            # The constant term of a block's polynomial is the sum of its jumps.
+            np.exp(-self.coefficients[:, :, 0].T @ risk, out=left)
+        chance *= accumulate(np.multiply, free)[:-1]
+        for own in chance:
+            accumulate(np.add, own)
         return out

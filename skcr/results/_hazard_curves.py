@@ -1,20 +1,22 @@
 """Risks and their variances from cause-specific hazards, for Aalen–Johansen and Cox."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
 
-from skcr._arrays import blocks
 from skcr._common import Array
 from skcr._public import record
+from skcr.data._columns import Rows
 from skcr.nonparametric._product_integral import ProductIntegral
+from skcr.results._conditional import at_times_and_start
 from skcr.results._curves import Predictor
 from skcr.results._risk_variance import JumpInfluence, RiskSlopes, RunningSums
 from skcr.results._steps import StepCurves, by_stratum
 
-# Subjects × (jumps + units) in one pass: enough to spread the cost of a pass's many small steps.
-_SUBJECT_BLOCK = 300_000
+# The subjects of one pass over the jumps: enough to spread the cost of its many small steps.
+_SUBJECTS = 300
 
 
 @record("hazard_curves")
@@ -76,24 +78,29 @@ class HazardCurves(StepCurves):
 
         def build(stratum: int) -> Callable[..., Array]:
             jumps, stops = self.steps.until(stratum, times)
-            stops, back = np.unique(stops, return_inverse=True)
-            jumps, period = jumps[:, : stops[-1]], self.periods_of_steps(stratum)[: stops[-1]]
+            stops, first, back = np.unique(stops, return_index=True, return_inverse=True)
             if not stops[-1]:
                 return lambda design, *_: np.zeros((len(design), len(jumps) + 1, len(times)))
-            sums = RunningSums(influence, stratum, stops)
+            period = self.periods_of_steps(stratum)
+            plan = cache(partial(RunningSums, influence, stratum, stops))
 
-            def variance(design: Array, start: Array) -> Array:
-                risk = self.relative_risk(design)
-                slopes = RiskSlopes(jumps, risk, period, self.product_limit, stops, start)
-                return sums.variance(slopes, risk, self.model.design(design))[..., back]
+            def variance(design: Array, after: Array, sums: RunningSums) -> Array:
+                start, rows = (
+                    self.steps.until(stratum, after)[1],
+                    Rows(design, np.full(len(design), stratum)),
+                )
+                prepare = partial(self.incidence, n_rows=len(rows))
+                risks, at_start = at_times_and_start(prepare, rows, times[first], after)
+                risk, columns = self.relative_risk(design), self.model.design(design)
+                slopes = RiskSlopes(jumps, risk, period, self.product_limit, start, risks, at_start)
+                return sums.variance(slopes, columns)[..., back]
 
             def predict(design: Array, after: Array | None = None) -> Array:
-                start = np.zeros(len(design), dtype=np.intp)
-                if after is not None:
-                    start = np.minimum(self.steps.until(stratum, after)[1], stops[-1])
-                table, own = np.unique(np.c_[design, start], axis=0, return_inverse=True)
-                parts = blocks(len(table), jumps.size + sums.n_units, _SUBJECT_BLOCK)
-                found = [variance(table[p, :-1], table[p, -1].astype(np.intp)) for p in parts]
+                after = np.full(len(design), -1.0) if after is None else after
+                table, own = np.unique(np.c_[design, after], axis=0, return_inverse=True)
+                sums = plan(min(len(table), _SUBJECTS))
+                parts = np.array_split(table, -(-len(table) // sums.most_subjects))
+                found = [variance(part[:, :-1], part[:, -1], sums) for part in parts]
                 return np.concatenate(found)[own.ravel()]
 
             return predict

@@ -185,12 +185,19 @@ class Fitted:
 
     def risks_of(self, rows: Rows, times: Array, causes: Any) -> Iterator[tuple[slice, Array]]:
         """Blocks of shape (rows, causes, T), with risk zero for a cause that was never seen."""
-        slices, predict = positions(causes, self.fit.labels) + 1, self._predictor(times, len(rows))
-        for block in prediction_blocks(len(rows), len(times) * self.n_slices):
+        own, (distinct, back) = (
+            positions(causes, self.fit.labels),
+            np.unique(times, return_inverse=True),
+        )
+        with np.errstate(all="ignore"):
+            predict = self.fit.curves.incidence(distinct, len(rows))
+        for block in prediction_blocks(len(rows), len(times) * len(self.fit.labels)):
             with np.errstate(all="ignore"):
                 risk = predict(rows.take(block))
-            risk[:, 0] = 0.0
-            yield block, risk[:, slices]
+            risk = risk if risk.min() >= 0 and risk.max() <= 1 else np.clip(risk, 0.0, 1.0)
+            risk = risk if np.array_equal(distinct, times) else risk[..., back]
+            in_order = np.array_equal(own, np.arange(risk.shape[1]))
+            yield block, risk if in_order else risk[:, own] * (own >= 0)[:, None]
 
     def mean_risks(self, X: Any, times: Array, causes: Any, weight: Array | None = None) -> Array:
         """The mean predicted risk of each of `causes`: shape (causes, T)."""

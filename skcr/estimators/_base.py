@@ -19,6 +19,7 @@ from skcr.exceptions import DataWarning
 from skcr.metrics._scorers import Scorer
 from skcr.results._fit import Fit
 from skcr.results._model import Fitted, label_position
+from skcr.results._selection import coefficients
 from skcr.results._storage import restore_state, stored_state
 from skcr.results._stripping import stripped_fit
 from skcr.targets._vectors import as_time
@@ -154,7 +155,7 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
     feature_names_in_ = FromFit(_feature_names)
     times_ = FromFit(lambda fit: fit.times.copy())
     converged_ = FromFit(lambda fit: fit.converged)
-    coef_ = FromFit(lambda fit: fit.by_coefficient(fit.estimates.value, 0.0))
+    coef_ = FromFit(coefficients)
     coef_se_ = FromFit(lambda fit: fit.by_coefficient(fit.estimates.se(), np.nan))
     coef_names_ = FromFit(_coefficient_names)
     n_iter_, log_likelihood_, aic_ = map(statistic, ("n_iter", "log_likelihood", "aic"))

@@ -43,7 +43,13 @@ MODELS = {
 }
 # A curve is far beyond this gap, and beyond so many standard errors of Aalen–Johansen's.
 FAR, ERRORS = 0.05, 3.0
-EXPLAINED = {"far_from_data", "coarse_times", "learner_disagrees", "not_converged", "bent_likelihood"}
+EXPLAINED = {
+    "far_from_data",
+    "coarse_times",
+    "learner_disagrees",
+    "not_converged",
+    "bent_likelihood",
+}
 # The first columns of a wide table, and the rows and columns of the problem that is resampled.
 WIDEST, RESAMPLED_ROWS, RESAMPLED_COLUMNS = 30, 1000, 3
 

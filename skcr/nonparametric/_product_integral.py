@@ -12,8 +12,8 @@ from skcr._common import Array
 _ACCURACY = 1e-12
 # Subjects × jumps below which the plain product is fast enough.
 _SMALL = 50_000
-# The share of the subjects that are merged together, whatever their risks.
-_USUAL = 0.95
+# A hazard after which no one is left, to the last digit.
+_ALL_GONE = 40.0
 _HIGHEST_DEGREE, _MOST_TERMS = 12, 2000
 # Measured costs of a merged block for one subject, of each of its terms, of a block's NumPy calls,
 # and of preparing one more degree.
@@ -77,10 +77,11 @@ class ProductIntegral:
         """From risks of shape (causes, subjects) to incidences (causes, subjects, stops)."""
         if self.n_subjects * self.jumps.shape[1] <= _SMALL:
             return self._plain(risk)
-        # Higher risks need shorter blocks, so subjects go by the power of 4 above their risks.
+        # Higher risks need shorter blocks, so subjects go by the power of 4 above their risks. Most
+        # are below the first, and it is faster to take all there than to pick those out.
         level = np.ceil(np.log2(np.maximum(risk.max(axis=0), 1.0)) / 2).astype(int)
-        usual = int(np.searchsorted(np.cumsum(np.bincount(level)), _USUAL * len(level)))
-        out = self._up_to(usual, np.minimum(risk, 4.0**usual), 1.0)
+        usual = min(level.max(), 1)
+        out = self._up_to(usual, np.minimum(risk, 4.0), 1.0)
         for each in np.unique(level[level > usual]):
             rows = np.flatnonzero(level == each)
             out[:, rows] = self._up_to(each, risk[:, rows], len(rows) / len(level))
@@ -105,8 +106,12 @@ class ProductIntegral:
         Costs are counted in the plain product's for one subject and jump.
         """
         jumps = self.jumps * top
+        if top > 4:
+            # Each subject has a risk above top / 4, and so has nothing left to lose after this.
+            lowest = np.cumsum(jumps[jumps.any(axis=1)], axis=1).min(axis=0)
+            jumps = jumps[:, : np.searchsorted(lowest, 4 * _ALL_GONE) + 1]
         total, (n_causes, n_jumps) = jumps.sum(axis=0), jumps.shape
-        options, n_stops = {(0, 0.0): n_subjects * n_jumps}, len(np.unique(self.stops))
+        options, n_stops = {(0, 0.0): n_subjects * self.jumps.shape[1]}, len(np.unique(self.stops))
         for degree in range(2, _HIGHEST_DEGREE + 1):
             n_terms = comb(n_causes + degree - 1, n_causes)
             reach = (_ACCURACY * factorial(degree + 1)) ** (1 / degree)
@@ -115,10 +120,8 @@ class ProductIntegral:
                 per_block = _BLOCK_COST + n_terms * _TERM_COST + min(_CALL_COST / at_once, 1.0)
                 prepare = n_terms * (n_jumps + n_subjects / 10) + degree * _DEGREE_COST
                 options[degree, reach] = n_subjects * n_blocks * per_block + prepare
-        degree, reach = min(options, key=options.__getitem__)
-        return (
-            _Merged(jumps, self.stops, self.product_limit, top, degree, reach) if degree else None
-        )
+        (degree, reach), stops = min(options, key=options.__getitem__), self.stops.clip(0, n_jumps)
+        return _Merged(jumps, stops, self.product_limit, top, degree, reach) if degree else None
 
 
 @cache

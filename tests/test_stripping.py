@@ -19,7 +19,7 @@ from tests.helpers import ESTIMATORS, TIMES, curves, each, make, problem
 
 
 def stored(model, values):
-    """How many of the values are in the model's pickle, as floats of either size."""
+    """How many of the values are in the model's pickle, in either order of bytes."""
     data = pickle.dumps(model)
     forms = [[np.array(v, kind).tobytes() for kind in ("<f8", ">f8")] for v in np.ravel(values)]
     return sum(any(form in data for form in own) for own in forms)
@@ -87,3 +87,35 @@ def test_a_part_that_lives_on_its_rows_is_refused():
             without_training_data(model.fit(X, y))
     with pytest.raises(NotFittedError):
         without_training_data(skcr.FineGray())
+
+
+@pytest.mark.parametrize(
+    "name", ["cox", "stratified", "spline", "weibull", "additive", "boosting", "pipeline"]
+)
+@pytest.mark.filterwarnings("ignore")
+def test_another_librarys_learner_keeps_only_its_steps(name):
+    lifelines, ensemble = (pytest.importorskip(each) for each in ("lifelines", "sksurv.ensemble"))
+    boosting = ensemble.GradientBoostingSurvivalAnalysis(n_estimators=3)
+    learner = {
+        "cox": lifelines.CoxPHFitter(),
+        "stratified": lifelines.CoxPHFitter(strata="s"),
+        "spline": lifelines.CoxPHFitter(baseline_estimation_method="spline", n_baseline_knots=2),
+        "weibull": lifelines.WeibullAFTFitter(),
+        "additive": lifelines.AalenAdditiveFitter(),
+        "boosting": boosting,
+        "pipeline": make_pipeline(StandardScaler(), boosting),
+    }[name]
+    X, y = problem(skcr.FineGray, 120)
+    table = X.assign(s=np.arange(120) % 2)
+    model = skcr.CauseSpecificLearner(learner).fit(table, y)
+    small = without_training_data(model)
+    assert_array_equal(curves(small, table), curves(model, table))
+    assert stored(small, private_values(X, y)) == 0
+    assert len(pickle.dumps(small)) < len(pickle.dumps(model)) - 8 * len(y)
+
+
+def test_a_survival_forest_is_refused():
+    forest = pytest.importorskip("sksurv.ensemble").RandomSurvivalForest(2, random_state=0)
+    model = skcr.CauseSpecificLearner(forest).fit(*problem(skcr.FineGray, 120))
+    with pytest.raises(ValueError, match="keeps training rows"):
+        without_training_data(model)

@@ -9,12 +9,18 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from skcr._common import Array
 from skcr.results._composition import fitted
 from skcr.results._fit import Fit
+from skcr.results._learner_curves import LearnerCurves, is_lifelines
 
 _HOOK = "__skcr_without_training_data__"
 # Where scikit-learn and scikit-survival keep some or all of the rows that they were fitted to.
 _ROWS = ("_fit_X", "X_fit_", "fit_X_", "X_train_", "support_vectors_", "component_indices_")
+# A survival tree has every time of follow-up, and in each leaf the outcomes of a few subjects.
+_ROWS += ("is_event_time_",)
+# Where lifelines' fitters keep outcomes and predictions, which further predictions do not need.
+_OUTCOMES = ("durations", "event_observed", "weights", "entry", "_predicted_")
 # With fewer training rows than this, an array may have their number by chance.
 _TELLING = 30
 
@@ -46,20 +52,39 @@ def refuse_kept_rows(model: Any, n_rows: int, n_columns: int = 0) -> None:
         for name, value in () if ours or hasattr(each, "split") else vars(each).items():
             shape = getattr(value, "shape", None)
             by_row = telling and isinstance(shape, tuple) and shape[:1] == (n_rows,)
-            # A search's results and a booster's progress have their own lengths.
-            if (by_row and not name.endswith(("score_", "scores_"))) or (
-                name in _ROWS and value is not None
-            ):
+            # A booster's trees and its progress may be as many as the rows by chance.
+            by_row = by_row and not name.endswith(("estimators_", "score_", "scores_"))
+            if by_row or (name in _ROWS and value is not None):
                 raise ValueError(
                     f"The {type(each).__name__} in this model keeps training rows, in {name}, and "
                     "they cannot be taken out. Use another in its place, and fit again."
                 )
 
 
+def _keep_only_steps(learner: Any, grid: Array) -> None:
+    """Take out of our own copy of a learner its outcomes, and its baseline's times of censoring."""
+    for each in list(_objects(learner)):
+        own = vars(each)
+        if is_lifelines(each) and "durations" in own:
+            own |= {name: None for name in own if name.startswith(_OUTCOMES)} | {"timeline": grid}
+            if (hazard := own.get("baseline_hazard_")) is not None:
+                steps = hazard.index[hazard.gt(0).any(axis=1)]
+                tables = ("baseline_hazard_", "baseline_cumulative_hazard_", "baseline_survival_")
+                own |= {name: own[name].loc[steps] for name in tables} | {"timeline": steps.values}
+        elif {"cum_baseline_hazard_", "baseline_survival_", "unique_times_"} <= own.keys():
+            steps = np.diff(own["cum_baseline_hazard_"].y, prepend=0.0) > 0
+            own["unique_times_"] = own["unique_times_"][steps]
+            for name in ("cum_baseline_hazard_", "baseline_survival_"):
+                own[name] = type(own[name])(own[name].x[steps], own[name].y[steps])
+
+
 def stripped_fit(fit: Fit) -> Fit:
     """Without the rows, and without the sketch, whose groups may have a single row."""
     specification = fit.specification and replace(fit.specification, sketch=None)
     curves = fit.curves.without_rows()
+    if isinstance(curves, LearnerCurves):
+        curves = replace(curves, learners=deepcopy(curves.learners))
+        _keep_only_steps(curves.learners, curves.grid)
     refuse_kept_rows(curves, fit.n_rows, len(fit.columns.center))
     return replace(fit, curves=curves, specification=specification)
 

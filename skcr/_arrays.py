@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from skcr._common import Array, check_result_size
 
@@ -12,6 +13,8 @@ from skcr._common import Array, check_result_size
 BLOCK = 32_768
 # Numbers in one block of predictions.
 PREDICTION_BLOCK = 500_000
+# From this many columns of up to this length, one sparse product beats a pass for each.
+_MANY_COLUMNS, _SHORT_COLUMN = 8, 4000
 
 
 @cache
@@ -80,6 +83,19 @@ def weighted_gram(design: Array, weight: Array) -> Array:
     return total
 
 
+def mean_squares(design: Array, share: Array) -> Array:
+    """The diagonal of `weighted_gram`."""
+    return np.einsum("i,ij,ij->j", share, design, design)
+
+
+def add_block(matrix: Array, places: Array, block: Array) -> None:
+    """Add to the rows and columns at the distinct `places`, as a slice if they allow it."""
+    if len(places) and (places[1:] - places[:-1] == 1).all():
+        matrix[places[0] : places[-1] + 1, places[0] : places[-1] + 1] += block
+    else:
+        matrix[places[:, None], places] += block
+
+
 def sort_order(values: Array) -> tuple[Array, Array]:
     """The order that sorts `values`, and for each in that order whether it is above the last."""
     order = np.argsort(values)
@@ -93,10 +109,18 @@ def group_members(group: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
 
 
+def all_at_once(design: Array) -> bool:
+    """Whether columns are so many and so short that a call for each costs more than its work."""
+    return design.shape[1] >= _MANY_COLUMNS and len(design) <= _SHORT_COLUMN
+
+
 def bin_sums(index: Array, size: int, weight: Array, design: Array | None = None) -> Array:
     """Sums of `weight` (times the rows of `design`) by `index`. Index `size` means nowhere."""
     if design is None:
         return np.bincount(index, weight, size + 1)[:size]
+    if all_at_once(design):
+        bins = sparse.csc_array((weight, index, np.arange(len(index) + 1)), (size + 1, len(index)))
+        return (bins @ design)[:size]
     out = np.empty((size, design.shape[1]), order="F")
     for result, column in zip(out.T, design.T, strict=True):
         result[:] = bin_sums(index, size, weight * column)

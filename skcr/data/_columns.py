@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from skcr._arrays import bin_sums, by_column, take_rows, weighted_gram
+from skcr._arrays import by_column, mean_squares, take_rows, weighted_gram
 from skcr._common import Array, listing, refuse_rows
 from skcr._public import record
 from skcr.data._tables import (
@@ -25,8 +25,8 @@ from skcr.data._tables import (
 from skcr.targets._labels import as_list
 
 MAX_COEFFICIENTS = 10_000
-# The share of a column's variance that the earlier columns must leave unexplained.
-_COLLINEAR = 1e-11
+# Up to this many rows, taking a column out of a frame costs more than checking it.
+_SHORT_TABLE = 20_000
 
 
 @record("rows")
@@ -70,7 +70,8 @@ def check_size(n_coefficients: int) -> None:
     if n_coefficients > MAX_COEFFICIENTS:
         raise ValueError(
             f"The model would have {n_coefficients} coefficients, and the limit is "
-            f"{MAX_COEFFICIENTS}. Select columns, or merge the levels of categories."
+            f"{MAX_COEFFICIENTS}. Select columns, or merge the levels of categories. With an L1 "
+            "penalty, CauseSpecificCox and FineGray count only the columns that it keeps."
         )
 
 
@@ -113,6 +114,12 @@ class Columns:
 
     def expanded(self) -> tuple[list[str], Array]:
         """The names of the coefficients, and the column of `X` that each comes from."""
+        return self._expanded
+
+    @cached_property
+    def _expanded(self) -> tuple[list[str], Array]:
+        if not self._categories:
+            return self.names, np.arange(len(self.names))
         pairs = [
             (label, position)
             for position, (name, levels) in enumerate(zip(self.names, self.levels, strict=True))
@@ -120,9 +127,16 @@ class Columns:
         ]
         return [label for label, _ in pairs], np.array([j for _, j in pairs], dtype=np.intp)
 
+    @cached_property
+    def _categories(self) -> list[int]:
+        return [j for j, levels in enumerate(self.levels) if levels is not None]
+
     def in_design(self) -> Array:
         """The coefficients that have a column in the design."""
-        return np.flatnonzero(~np.isin(self.expanded()[1], self.strata))
+        source = self.expanded()[1]
+        return (
+            np.flatnonzero(~np.isin(source, self.strata)) if self.strata else np.arange(len(source))
+        )
 
     def sources(self) -> Array:
         """The column of `X` that each column of the design comes from."""
@@ -130,18 +144,21 @@ class Columns:
 
     def design_names(self) -> list[str]:
         names = self.expanded()[0]
-        return [names[j] for j in self.in_design()]
+        return [names[j] for j in self.in_design().tolist()]
 
     def select(self, wanted: Any, argument: str) -> Array:
         """The design's columns that come from the `wanted` columns of `X`, or are so called."""
         if isinstance(wanted, Mapping):
             find_columns(wanted, self.names, argument)  # Raises.
-        labels, wanted = self.design_names(), as_list(wanted)
-        dummies = [name for name in wanted if name in labels and name not in self.names]
-        chosen = find_columns([c for c in wanted if c not in dummies], self.names, argument)
+        if not (wanted := as_list(wanted)):
+            return np.zeros(len(self.in_design()), dtype=bool)
+        labels = self.design_names()
+        dummies = {name for name in wanted if isinstance(name, str)} & set(labels) - set(self.names)
+        whole = [name for name in wanted if not (isinstance(name, str) and name in dummies)]
+        chosen = find_columns(whole, self.names, argument)
         if set(chosen) & set(self.strata):
             raise ValueError(f"{argument} names a column of strata, which has no coefficient.")
-        return np.isin(self.sources(), chosen) | np.isin(labels, dummies)
+        return np.isin(self.sources(), chosen) | np.array([n in dummies for n in labels], bool)
 
     def _values(self, table: Any, position: int) -> Array:
         """A column, checked: its numbers, or each row's position among its levels.
@@ -157,31 +174,43 @@ class Columns:
         return values
 
     def _all_numbers(self) -> bool:
-        return not self.strata and all(levels is None for levels in self.levels)
+        return not (self.strata or self._categories)
+
+    def _plain(self, table: Any) -> tuple[Array, Array]:
+        """Which columns hold NumPy's numbers and are no strata; and those, checked all at once."""
+        plain = np.ones(len(self.names), dtype=bool)
+        if isinstance(table, pd.DataFrame):
+            plain[:] = [isinstance(t, np.dtype) and t.kind in "biuf" for t in table.dtypes.tolist()]
+        plain[self.strata + self._categories] = False
+        some = table if plain.all() else getattr(table, "iloc", table)[:, plain]
+        values = some.to_numpy(np.float64) if isinstance(some, pd.DataFrame) else some
+        if not np.isfinite(values.sum()):
+            for position in range(len(self.names)):
+                self._values(table, position)  # Raises at the first column that has any fault.
+        return plain, values
 
     def code(self, table: Any) -> tuple[Array, Array]:
         """The design in the units of `X` (it may be `X` itself), and the strata's values."""
-        simple = self._all_numbers()
-        if simple and isinstance(table, pd.DataFrame):
-            simple = all(dtype == np.float64 for dtype in table.dtypes)
-        if simple:
-            design = np.asarray(table)
-            check_finite(design, self.names)
-            return design, np.empty((len(table), 0))
-        design = np.empty((len(table), len(self.in_design())), order="F")
-        strata, place = np.empty((len(table), len(self.strata))), 0
-        for position, levels in enumerate(self.levels):
-            values = self._values(table, position)
+        plain, values = self._plain(table)
+        if plain.all():
+            return values, np.empty((len(table), 0))
+        source = self.sources()
+        design = np.empty((len(table), len(source)), order="F")
+        design[:, plain[source]], strata = values, np.empty((len(table), len(self.strata)))
+        for position in np.flatnonzero(~plain).tolist():
+            values, levels = self._values(table, position), self.levels[position]
             if position in self.strata:
                 strata[:, self.strata.index(position)] = values
                 continue
             coded = values[:, None] if levels is None else values[:, None] == range(1, len(levels))
-            design[:, place : place + coded.shape[1]] = coded
-            place += coded.shape[1]
+            design[:, slice(*np.searchsorted(source, [position, position + 1]))] = coded
         return design, strata
 
-    def learn(self, design: Array, strata: Array, weight: Any) -> tuple["Columns", Rows, Array]:
-        """This coding with the training rows' strata, those rows, and their correlations.
+    def learn(
+        self, design: Array, strata: Array, weight: Any, *, wide: bool = False
+    ) -> tuple["Columns", Rows, Array]:
+        """This coding with the training rows' strata, those rows, and unless they are `wide`,
+        their correlations.
 
         With a `weight`, it also centres and scales `design`, in place.
         """
@@ -192,15 +221,16 @@ class Columns:
             share = weight / weight.sum()
             center = share @ design
             design -= center
-            gram = weighted_gram(design, share)
-            if not np.isfinite(gram).all():
-                name = self.design_names()[int(np.argmin(np.isfinite(np.diag(gram))))]
+            gram = gram if wide else weighted_gram(design, share)
+            squares = mean_squares(design, share) if wide else np.diag(gram)
+            if not np.isfinite(squares).all():
+                name = self.design_names()[int(np.argmin(np.isfinite(squares)))]
                 raise ValueError(f"Column {name!r} of X is too large to square. Change its unit.")
             # The rounding of the mean is itself an offset, which a constant column would show.
-            spread = np.sqrt(np.maximum(np.diag(gram) - (share @ design) ** 2, 0.0))
+            spread = np.sqrt(np.maximum(squares - (share @ design) ** 2, 0.0))
             scale = np.where(spread <= 1e-13 * np.abs(center), np.inf, spread)
             design *= 1.0 / scale
-            gram = gram / scale / scale[:, None]
+            gram = gram if wide else gram / scale / scale[:, None]
         return replace(self, seen=seen, center=center, scale=scale), Rows(design, stratum), gram
 
     def training_rows(self, rows: Rows, table: Any, used: Array) -> Rows:
@@ -213,7 +243,10 @@ class Columns:
         if isinstance(table, np.ndarray) and self._all_numbers():
             check_finite(table, self.names)
         else:
-            for position in range(len(self.names)):
+            # A long table is not copied for this, and a wide one not taken apart.
+            together = len(table) <= _SHORT_TABLE
+            apart = ~self._plain(table)[0] if together else np.ones(len(self.names), dtype=bool)
+            for position in np.flatnonzero(apart).tolist():
                 self._values(table, position)
         return _NewRows(table, self._strata_of(table), self)
 
@@ -246,9 +279,8 @@ class Columns:
         If that is the reference level, the first level that has rows stands in for it.
         """
         source, idle = self.sources(), np.zeros(len(self.center), dtype=bool)
-        for position, levels in enumerate(self.levels):
-            own = np.flatnonzero(source == position)
-            if levels is not None and len(own):
+        for position in self._categories:
+            if len(own := np.flatnonzero(source == position)):
                 idle[own] = self.center[own] == 0
                 if self.center[own].sum() > 1 - 1e-12 and (self.center[own] > 0).sum() > 1:
                     idle[own[np.argmax(self.center[own] > 0)]] = True
@@ -262,26 +294,3 @@ def _combinations(values: Array) -> Array:
         own, found = pd.factorize(column, sort=True)
         codes = pd.factorize(codes * len(found) + own, sort=True)[0]
     return codes
-
-
-def within_groups(design: Array, weight: Array, group: Array) -> Array:
-    """The covariance of the columns about their groups' means, per unit of weight."""
-    size = int(group.max()) + 1
-    means = bin_sums(group, size, weight, design) / bin_sums(group, size, weight)[:, None]
-    return weighted_gram(design - take_rows(means, group), weight / weight.sum())
-
-
-def aliased(gram: Array, used: Array, penalised: bool) -> Array:
-    """The `used` columns that are constant or, without a penalty, follow from earlier ones."""
-    out = used & (np.diag(gram) <= _COLLINEAR)
-    if penalised:
-        return out
-    # Cholesky in the order of the columns, passing over those with nothing left to explain.
-    order = np.flatnonzero(used & ~out)
-    factor = np.zeros((len(order), len(order)))
-    for step, column in enumerate(order):
-        rest = gram[order[step:], column] - factor[step:, :step] @ factor[step, :step]
-        out[column] = rest[0] <= _COLLINEAR
-        if not out[column]:
-            factor[step:, step] = rest / np.sqrt(rest[0])
-    return out

@@ -53,7 +53,8 @@ class PeriodColumns(Columns):
         counts = [len(self.cuts.get(j, ())) + 1 for j in self.constant.sources()]
         return np.repeat(np.arange(len(counts)), counts)
 
-    def expanded(self) -> tuple[list[str], Array]:
+    @cached_property
+    def _expanded(self) -> tuple[list[str], Array]:
         pairs = [
             (f"{name} {period}" if period else name, j)
             for name, j in zip(*self.constant.expanded(), strict=True)

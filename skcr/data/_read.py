@@ -12,7 +12,7 @@ from scipy import sparse
 from skcr._arrays import by_column, weighted_gram
 from skcr._common import Array, check_lengths, listing, refuse_rows
 from skcr._public import record
-from skcr.data._columns import Columns, Rows, check_size
+from skcr.data._columns import MAX_COEFFICIENTS, Columns, Rows, check_size
 from skcr.data._frames import collected, pooled_levels
 from skcr.data._other_columns import coding_for
 from skcr.data._subjects import (
@@ -34,6 +34,9 @@ from skcr.targets._read import (
     weighted_rows,
 )
 from skcr.targets._records import Events
+
+# Squared columns for each row, from which screening them is faster than solving for all at once.
+_WIDE = 50
 
 
 @record("sampling")
@@ -87,7 +90,10 @@ class Cohort:
 
 @dataclass(frozen=True)
 class Data(Cohort):
-    """What a model is fitted to: a cohort, how its columns were coded, and their correlations."""
+    """What a model is fitted to: a cohort, how its columns were coded, and their correlations.
+
+    It has none of those if it is `wide`: the columns are so many that a penalty has to do the work.
+    """
 
     columns: Columns
     correlation: Array
@@ -95,6 +101,7 @@ class Data(Cohort):
     sandwich: bool
     # Whether any subject's covariates change.
     changing: bool
+    wide: bool = False
 
     def cohort(self) -> Cohort:
         return Cohort(self.rows, self.target, self.sampling, self.kept)
@@ -140,11 +147,23 @@ def _sampling(target: Any, groups: Array | None, robust: bool) -> Sampling:
     return Sampling(target.weight, True, pd.factorize(groups)[0])
 
 
+def selects(model: Any, supports: Supports) -> bool:
+    """Whether a model can do without most of its columns: Cox and Fine–Gray with an L1 penalty."""
+    return supports.coefficients and supports.risk_sets and model.alpha * model.l1_ratio > 0
+
+
+def _is_wide(model: Any, supports: Supports, n_rows: int, n_columns: int, n_parts: int) -> bool:
+    if selects(model, supports):
+        too_many = n_parts * n_columns > MAX_COEFFICIENTS
+        return too_many or n_columns > n_rows or n_columns**2 > _WIDE * n_rows
+    return supports.coefficients and supports.risk_sets and model.alpha > 0 and n_columns > n_rows
+
+
 def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, cluster: Any) -> Data:
     """Check and code the input of a fit, and refuse what `supports` does not declare.
 
     Of `model`, which is not changed, it reads the settings that say how to take the data:
-    `strata`, `causes`, `both` and `robust`.
+    `strata`, `causes`, `both`, `robust`, and the penalty's `alpha` and `l1_ratio`.
     """
     table = None if X is None else as_table(X := collected(X))
     given = read_target(supports, model, y, sample_weight, getattr(model, "both", None))
@@ -166,7 +185,7 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
     columns = coding_for(supports).of(table, getattr(model, "strata", None))
     columns = replace(columns, pools=pooled_levels(X))
     n_parts = 2 * len(target.labels) - 1 if supports.target == "multistate" else len(target.labels)
-    if supports.coefficients:
+    if supports.coefficients and not selects(model, supports):
         check_size(n_parts * len(columns.in_design()))
     (design, strata), used, changing = columns.code(table), np.flatnonzero(kept), False
     if target.subject is not None:
@@ -184,7 +203,8 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
         design, strata = design[used], strata[used]
     design = by_column(design) if supports.covariates else design
     share = subject_shares(target) if supports.coefficients else None
-    columns, rows, correlation = columns.learn(design, strata, share)
+    wide = _is_wide(model, supports, *design.shape, n_parts)
+    columns, rows, correlation = columns.learn(design, strata, share, wide=wide)
     rows = columns.training_rows(rows, table, used)
     robust = bool(getattr(model, "robust", False))
     sampling = _sampling(target, None if groups is None else groups[used], robust)
@@ -192,4 +212,4 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
         sampling.survey or supports.sandwich,
         np.bincount(used, minlength=len(kept)) > 0,
     )
-    return Data(rows, target, sampling, kept, columns, correlation, sandwich, changing)
+    return Data(rows, target, sampling, kept, columns, correlation, sandwich, changing, wide)

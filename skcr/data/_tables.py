@@ -62,16 +62,18 @@ def find_columns(wanted: Any, names: list[str], argument: str) -> list[int]:
     found = []
     if isinstance(wanted, Mapping):
         raise ValueError(f"{argument} takes columns, and not a dict. Give a list of their names.")
-    for column in as_list(wanted):
-        if isinstance(column, str) and column in names:
-            found.append(names.index(column))
+    wanted = as_list(wanted)
+    place = dict(zip(names[::-1], range(len(names))[::-1], strict=True)) if wanted else {}
+    for column in wanted:
+        if isinstance(column, str) and column in place:
+            found.append(place[column])
         elif (
             isinstance(column, Integral)
             and not isinstance(column, bool)
             and -len(names) <= int(column) < len(names)
         ):
             found.append(int(column) % len(names))
-            if str(column) in names and names[found[-1]] != str(column):
+            if str(column) in place and names[found[-1]] != str(column):
                 raise ValueError(
                     f"{argument} has {column}, which is the name of one column of X and the "
                     f"position of another. Give {str(column)!r} for the first, or "

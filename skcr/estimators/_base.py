@@ -165,7 +165,7 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
         "The estimates, indexed by (part, term).",
     )
     diagnostics_ = FromFit(
-        lambda fit: diagnostics_table(fit.diagnostics),
+        lambda fit: diagnostics_table([*fit.diagnostics, *fit.estimates.lasso_zeros()]),
         "What to beware of, with the columns code, part, term and message; empty for a clean fit.",
     )
 
@@ -173,7 +173,7 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
     def covariance_(self) -> pd.DataFrame:
         """The covariance of `params_`, with NaN for a term that has no standard error."""
         index = self.params_.index
-        return pd.DataFrame(self._fit.estimates.covariance.copy(), index, index)
+        return pd.DataFrame(self._fit.estimates.whole_covariance(), index, index, copy=False)
 
     @property
     def horizon_(self) -> float:
@@ -287,3 +287,23 @@ def read_data(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any) -> D
 def problem_of(model: Estimator, X: Any, y: Any, sample_weight: Any, cluster: Any) -> Any:
     """An estimator's likelihood on some data, as a `Problem`. The estimator is not changed."""
     return model._problem(read_data(model, X, y, sample_weight, cluster))
+
+
+def estimate(model: Estimator, data: Data) -> Fit:
+    """What `fit` would keep, for data that have been read. It does not warn."""
+    with np.errstate(all="ignore"):
+        return model._estimate(data)
+
+
+def problem_on(model: Estimator, data: Data) -> Any:
+    """As `problem_of`, for data that have been read."""
+    return model._problem(data)
+
+
+def with_settings(model: Estimator, fit: Fit | None = None, **settings: Any) -> Any:
+    """A shallow copy of an estimator, with other `settings`, that has `fit` as its result."""
+    other = object.__new__(type(model))
+    vars(other).update({n: v for n, v in vars(model).items() if n != "_fit"} | settings)
+    if fit is not None:
+        other._fit = fit
+    return other

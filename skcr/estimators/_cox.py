@@ -1,6 +1,5 @@
 """Cox regression on each cause-specific hazard."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,20 @@ from skcr.estimators._semiparametric import PartialProblem, by_period
 from skcr.likelihoods._hazard_models import CauseSpecificHazards
 from skcr.results._fit import Fit
 from skcr.results._hazard_curves import HazardCurves
+
+
+class _CoxProblem(PartialProblem):
+    def curves(self, *fields: Any) -> HazardCurves:
+        return HazardCurves(*fields, product_limit=bool(self.model.product_limit))
+
+    def judged(self, fit: Fit) -> Fit:
+        events = self.data.target
+        if has_heavy_ties(events):
+            plain = self.model.ties == "breslow" and self.model.product_limit
+            code = "far_from_data" if plain else "coarse_times"
+            fit = fit.with_diagnostics(far_from_data(fit, self.data, code))
+        counts = np.bincount(events.code, events.weight)[1:]
+        return fit.with_criteria(fit.statistics["n_parameters"], np.log(counts[counts > 0]).mean())
 
 
 @estimator
@@ -128,21 +141,10 @@ class CauseSpecificCox(RiskEstimator):
             users = np.flatnonzero(free[:, column])
             slots[users, column] = slots[users[:1], column]
         hazards = CauseSpecificHazards(slots, self.ties == "efron", proportional, periods=periods)
-        return PartialProblem.of(
-            self, data, usage, hazards, free, proportional_baselines=proportional
-        )
+        return _CoxProblem.of(self, data, usage, hazards, free, proportional_baselines=proportional)
 
     def _estimate(self, data: Data) -> Fit:
-        problem, events = self._problem(data), data.target
-        curves = partial(HazardCurves, product_limit=bool(self.product_limit))
-        fit = problem.fit(problem.data, curves)
-        if has_heavy_ties(events):
-            plain = self.ties == "breslow" and self.product_limit
-            fit = fit.with_diagnostics(
-                far_from_data(fit, problem.data, "far_from_data" if plain else "coarse_times")
-            )
-        counts = np.bincount(events.code, events.weight)[1:]
-        return fit.with_criteria(fit.statistics["n_parameters"], np.log(counts[counts > 0]).mean())
+        return self._problem(data).fit()
 
     predict_cumulative_hazard = predict_cumulative_hazard
     residuals = residuals

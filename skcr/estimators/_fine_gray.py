@@ -1,12 +1,13 @@
 """Fine and Gray's regression on the subdistribution hazard of each cause."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from skcr._common import Array
-from skcr.data._columns import aliased, within_groups
+from skcr.data._collinear import Spread
 from skcr.data._read import Cohort, Data
 from skcr.data._supports import Exclusion, regression_supports
 from skcr.diagnostics._codes import FAILURES, Diagnostic
@@ -14,12 +15,14 @@ from skcr.estimators._base import RiskEstimator
 from skcr.estimators._checks import changing_covariates, far_from_data, has_heavy_ties
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import residuals
-from skcr.estimators._regression import column_usage, penalty_space
+from skcr.estimators._regression import column_usage, penalty_space, shrunk_columns
 from skcr.estimators._semiparametric import PartialProblem, by_period, solve
+from skcr.estimators._wide import PartialPath
 from skcr.likelihoods._hazard_models import SubdistributionHazards, censoring_regression
 from skcr.likelihoods._partial_assembly import PartialLoss
 from skcr.results._fit import Fit
 from skcr.results._steps import SubdistributionCurves
+from skcr.solver._newton import Solution
 
 # The bias of a stratum's own G falls as 1 / its size, and shows once there are many strata.
 _SMALL_STRATUM, _MANY_STRATA = 30, 10
@@ -28,12 +31,14 @@ _SMALL_STRATUM, _MANY_STRATA = 30, 10
 def _censoring_coefficients(model: Any, data: Data) -> Array:
     """Of a Cox model of censoring on all the columns, under the model's own penalty."""
     everything = np.ones(data.rows.design.shape[1], dtype=bool)
-    gram = within_groups(data.rows.design, data.target.weight, data.rows.stratum)
-    free = ~aliased(gram, everything, model.alpha > 0)
+    free = ~Spread(data).aliased(everything, shrunk_columns(model, data, 1))
     space = penalty_space(model, data, free, everything)
-    solution = solve(
-        model, PartialLoss([censoring_regression(data, data.rows.design)]), space, data
-    )
+    regressions = [censoring_regression(data, data.rows.design)]
+    solution: Solution | PartialPath
+    if data.wide:
+        solution = PartialPath(model, [regressions], space).moved_to(1.0)
+    else:
+        solution = solve(model, PartialLoss(regressions), space, data)
     if solution.failure:
         raise ValueError(
             f"The Cox model of censoring did not converge: {FAILURES[solution.failure]}. "
@@ -53,6 +58,22 @@ def _judge_weights(fit: Fit, cohort: Cohort) -> list[Diagnostic]:
         details = {"count": n_strata, "size": events.size / n_strata}
         found.append(Diagnostic("small_strata", details=details))
     return found
+
+
+class _FineGrayProblem(PartialProblem):
+    @cached_property
+    def cohort(self) -> Cohort:
+        """With the rows in the order of time, the many look-ups by time stay in cache."""
+        return self.data.in_time_order()
+
+    def curves(self, *fields: Any) -> SubdistributionCurves:
+        return SubdistributionCurves(*fields)
+
+    def judged(self, fit: Fit) -> Fit:
+        code = "coarse_times" if has_heavy_ties(self.cohort.target) else "far_from_data"
+        found = changing_covariates(self.data)
+        found += far_from_data(fit, replace(self.data, **vars(self.cohort)), code)
+        return fit.with_diagnostics(found + _judge_weights(fit, self.cohort))
 
 
 @estimator
@@ -141,16 +162,9 @@ class FineGray(RiskEstimator):
         kind = (
             "cox" if modelled else "pooled" if hazards.pooled and data.rows.stratum.any() else "km"
         )
-        return PartialProblem.of(self, data, usage, hazards, usage.free, censoring=kind)
+        return _FineGrayProblem.of(self, data, usage, hazards, usage.free, censoring=kind)
 
     def _estimate(self, data: Data) -> Fit:
-        problem = self._problem(data)
-        # With the rows in the order of time, the many look-ups by time stay in cache.
-        cohort = problem.data.in_time_order()
-        fit = problem.fit(cohort, SubdistributionCurves)
-        code = "coarse_times" if has_heavy_ties(cohort.target) else "far_from_data"
-        found = changing_covariates(data)
-        found += far_from_data(fit, replace(problem.data, **vars(cohort)), code)
-        return fit.with_diagnostics(found + _judge_weights(fit, cohort))
+        return self._problem(data).fit()
 
     residuals = residuals

@@ -126,9 +126,14 @@ def residuals(
     cohort = cohort_of(model, X, y, sample_weight)
     columns = model.fit.columns
     curves = model.fit.curves
-    slots = curves.model.slots
+    hazards, x, own = curves.model, curves.centred.value, slice(None)
+    if hazards.selection is not None and kind != "martingale":
+        # Columns that the fit has dropped have residuals too.
+        hazards, own = hazards.selection.whole, hazards.selection.slots
+        x = np.bincount(own, x, hazards.slots.size)
+    slots = hazards.slots
     with np.errstate(all="ignore"):
-        fits = curves.model.fits(cohort, curves.centred.value)
+        fits = hazards.fits(cohort, x)
         if kind == "martingale":
             out = np.zeros((len(cohort.kept), len(slots)))
             for fit in fits:
@@ -139,7 +144,8 @@ def residuals(
         values = gather(fits, slots.size, residual)
     units = np.where(np.isfinite(columns.scale), columns.scale, 0.0)
     if kind == "dfbeta":
-        values = (values * cohort.target.weight[:, None]) @ curves.centred.inverse_information
+        scores, values = values[:, own] * cohort.target.weight[:, None], np.zeros(values.shape)
+        values[:, own] = scores @ curves.centred.inverse_information
         units = 1.0 / columns.scale
     out = np.zeros((len(cohort.kept), *self.coef_.shape))
     cells = np.ix_(cohort.kept, np.arange(len(slots)), columns.in_design())

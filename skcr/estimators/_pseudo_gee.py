@@ -1,13 +1,13 @@
 """Generalised estimating equations on pseudo-observations."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skcr._arrays import blocks
+from skcr._arrays import BLOCK, blocks
 from skcr._common import Array
 from skcr._public import record
 from skcr.data._columns import Rows, check_size
@@ -20,14 +20,20 @@ from skcr.estimators._checks import far_from_data
 from skcr.estimators._docs import estimator
 from skcr.estimators._regression import Problem, column_usage, penalty_space, specify
 from skcr.likelihoods._estimating_equations import GEE_LINKS, SquaredError
-from skcr.nonparametric._pseudo import jackknife
+from skcr.nonparametric._pseudo import pseudo_risks
 from skcr.results._conditional import conditional_slopes, slice_signs, split_grid
 from skcr.results._curves import Centred, Predictor
 from skcr.results._estimates import Entry
 from skcr.results._fit import Fit
 from skcr.results._pseudo_curves import PseudoCurves, PseudoTimes
-from skcr.solver._newton import merge_solutions, minimise
+from skcr.solver._newton import Evaluation, Solution, merge_solutions, minimise
 from skcr.targets._vectors import thin
+
+# A sample of so many rows, and so many for each parameter, gives a start that saves about half the
+# steps on all the rows. That pays where they are this multiple of it.
+_SAMPLE_ROWS, _ROWS_PER_PARAMETER, _SAMPLE_PAYS, _SAMPLE_TOL = 3000, 100, 5, 1e-2
+# No ordinary parameter moves this far from its start, with columns of unit variance.
+_PLAUSIBLE = 2.0
 
 
 @record("gee_curves")
@@ -119,11 +125,11 @@ def _unsettled(own: PseudoTimes) -> Array:
 
 
 def _scores(causes: list[SquaredError], x: Array) -> Iterator[tuple[slice, Array]]:
-    for rows in blocks(len(causes[0].design), len(x), 500_000):
-        out = np.zeros((rows.stop - rows.start, len(x)))
+    for rows in blocks(len(causes[0].design), min(len(x), 64), 2 * BLOCK):
+        out = np.zeros((len(x), rows.stop - rows.start))
         for equations in causes:
             equations.add_scores(x, rows, out)
-        yield rows, out
+        yield rows, out.T
 
 
 def _entries(problem: Problem, own: PseudoTimes, slots: Array, x: Array) -> list[Entry]:
@@ -138,6 +144,77 @@ def _entries(problem: Problem, own: PseudoTimes, slots: Array, x: Array) -> list
             entries.append(Entry(cause, term, value, gradient, codes=codes))
         entries += problem.coefficient_entries(k, x, slots[k, n_times:])
     return entries
+
+
+@dataclass(frozen=True)
+class GEEProblem(Problem):
+    """The equations of each cause that has any, and the `slots` of each cause's parameters."""
+
+    own: PseudoTimes
+    slots: Array
+    causes: list[SquaredError]
+
+    @classmethod
+    def of(cls, model: Any, data: Data) -> "GEEProblem":
+        design, events = data.rows.design, data.target
+        own = PseudoTimes.of(events, model.times, model.horizon)
+        response, unsettled, n_times = (
+            pseudo_risks(events, own.times),
+            _unsettled(own),
+            len(own.times),
+        )
+        check_size(len(unsettled) * (n_times + design.shape[1]))
+        usage = column_usage(model, data, list(events.labels), ~unsettled.any(axis=1))
+        free = np.hstack([unsettled, usage.free])
+        slots, start = np.arange(free.size).reshape(free.shape), np.zeros(free.size)
+        space = penalty_space(model, data, free.ravel(), slots.ravel() % free.shape[1] >= n_times)
+        marginal = np.clip(own.marginal_at(), 1e-15, 1 - 1e-15)
+        start[slots[:, :n_times]] = GEE_LINKS[model.link][0](marginal)
+        causes = [
+            SquaredError(
+                model.link,
+                design,
+                response[k] if times.all() else response[k, times],
+                events.weight,
+                np.append(slots[k, :n_times][times], slots[k, n_times:]),
+            )
+            for k, times in enumerate(unsettled)
+            if times.any()
+        ]
+        specification = specify(model, data, events.labels, {"link": model.link})
+        return cls(model, data, specification, usage, space, start, own, slots, causes)
+
+    def mask(self, cause: SquaredError) -> Array:
+        return np.bincount(cause.slots, minlength=len(self.start)) > 0
+
+    def _solve(self, loss: SquaredError, start: Array) -> Solution:
+        space, model = self.space.only(self.mask(loss)), self.model
+        solve = partial(minimise, space=space, max_iter=model.max_iter)
+        stride = len(loss.weight) // max(_SAMPLE_ROWS, _ROWS_PER_PARAMETER * len(loss.slots))
+        if stride >= _SAMPLE_PAYS and model.link != "identity" and start is self.start:
+            rows = np.arange(0, len(loss.weight), stride)
+            rough = solve(loss.take(rows, loss.weight[rows]), start, tol=_SAMPLE_TOL)
+            # A sample may lack the few events that keep a coefficient finite.
+            if not rough.failure and np.abs(rough.x - start).max() < _PLAUSIBLE:
+                start = rough.x
+        solution = solve(loss, start, tol=model.tol)
+        return replace(solution, at=loss(solution.x, True, expected=True))
+
+    def curves(self, centred: Centred) -> GEECurves:
+        return GEECurves(self.own, self.model.link, centred)
+
+    def fit(self, start: Array | None = None) -> Fit:
+        start, size = self.start if start is None else start, len(self.start)
+        solutions = [(self.mask(loss), self._solve(loss, start)) for loss in self.causes]
+        nothing = Solution(start, 0.0, Evaluation(0.0), 0)
+        solution = merge_solutions([(np.zeros(size, dtype=bool), nothing), *solutions], start)
+        found, meat = self.curvature(solution), np.zeros((size, size))
+        if self.causes:
+            meat = self.data.sampling.variance(_scores(self.causes, solution.x))
+        entries = _entries(self, self.own, self.slots, solution.x)
+        sandwich, times = found.inverse @ meat @ found.inverse, thin(self.own.times)
+        fit = self.report(entries, solution, found, sandwich, self.curves, times=times)
+        return fit.with_diagnostics(far_from_data(fit, self.data))
 
 
 @estimator
@@ -197,30 +274,4 @@ class PseudoObservationGEE(RiskEstimator):
     _supports = regression_supports(sandwich=True, choices={"link": tuple(GEE_LINKS)})
 
     def _estimate(self, data: Data) -> Fit:
-        (link, mean), design, events = GEE_LINKS[self.link], data.rows.design, data.target
-        own = PseudoTimes.of(events, self.times, self.horizon)
-        response = jackknife(events, own.times)[:, 1:]
-        unsettled = _unsettled(own)
-        n_times = len(own.times)
-        check_size(len(unsettled) * (n_times + design.shape[1]))
-        usage = column_usage(self, data, list(events.labels), ~unsettled.any(axis=1))
-        free = np.hstack([unsettled, usage.free])
-        slots, start = np.arange(free.size).reshape(free.shape), np.zeros(free.size)
-        penalised = slots.ravel() % free.shape[1] >= n_times
-        space = penalty_space(self, data, free.ravel(), penalised)
-        start[slots[:, :n_times]] = link(np.clip(own.marginal_at(), 1e-15, 1 - 1e-15))
-        specification = specify(self, data, events.labels, {"link": self.link})
-        problem, causes, solutions = Problem(self, data, specification, usage, space, start), [], []
-        for k, times in enumerate(unsettled):
-            used = np.append(slots[k, :n_times][times], slots[k, n_times:])
-            loss = SquaredError(mean, design, response[:, k, times], events.weight, used)
-            mask = np.isin(slots.ravel(), used)
-            solution = minimise(loss, start, space.only(mask), tol=self.tol, max_iter=self.max_iter)
-            solutions.append((mask, replace(solution, at=loss(solution.x, True, expected=True))))
-            causes.append(loss)
-        solution = merge_solutions(solutions, start)
-        found, entries = problem.curvature(solution), _entries(problem, own, slots, solution.x)
-        meat = data.sampling.variance(_scores(causes, solution.x))
-        sandwich, curves = found.inverse @ meat @ found.inverse, partial(GEECurves, own, self.link)
-        fit = problem.report(entries, solution, found, sandwich, curves, times=thin(own.times))
-        return fit.with_diagnostics(far_from_data(fit, data))
+        return GEEProblem.of(self, data).fit()

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from skcr._common import Array, check_number, listing, plain
-from skcr.data._columns import Columns, aliased, within_groups
+from skcr.data._collinear import Spread
+from skcr.data._columns import Columns, check_size
 from skcr.data._read import Data
 from skcr.diagnostics._codes import FAILURES, HELD, Diagnostic
 from skcr.distributions._parameters import Term
@@ -28,6 +30,7 @@ _LOOSE = 30.0
 _GOES_WITH = 0.1
 # In a fit that did not converge, an effect that spans this much is on its way to infinity.
 _RUNAWAY = 300.0
+_MANY_SLOTS = 100
 
 
 def by_part(setting: Any, parts: list[Any], name: str, default: Any) -> list[Any]:
@@ -60,25 +63,27 @@ def column_usage(
             "covariates must be a dict from a part of the model to its columns, such as "
             f"{{1: ['age']}}; got {model.covariates!r}."
         )
-    design, weight, stratum = data.rows.design, data.target.weight, data.rows.stratum
-    used = np.ones((len(parts), design.shape[1]), dtype=bool)
+    used = np.ones((len(parts), data.rows.design.shape[1]), dtype=bool)
     held, idle = np.full(used.shape, "", dtype=object), data.columns.empty_levels()
-    whole = within_groups(design, weight, stratum) if stratum.any() else data.correlation
-    # A penalty makes a column's coefficient unique, whatever the other columns are.
-    shrunk = model.alpha * penalty_factors(model, data.columns) > 0
+    whole, shrunk = Spread(data), shrunk_columns(model, data, len(parts))
     for part, columns in enumerate(by_part(model.covariates, parts, "covariates", None)):
         if columns is not None:
             used[part] = data.columns.select(columns, "covariates")
         if empty[part]:
             held[part] = "no_events"
             continue
-        rows, gram = subsets[part] if subsets else None, whole
-        if rows is not None:
-            gram = within_groups(design[rows], weight[rows], stratum[rows])
-        for own, penalised in ((shrunk, True), (~shrunk, False)):
-            held[part, aliased(gram, used[part] & ~idle & own, penalised)] = "collinear"
+        rows = subsets[part] if subsets else None
+        spread = whole if rows is None else Spread(data, rows)
+        held[part, spread.aliased(used[part] & ~idle, shrunk)] = "collinear"
         held[part, idle] = "empty_level"
     return Usage(used, held)
+
+
+def shrunk_columns(model: Any, data: Data, n_parts: int) -> Array:
+    """Which columns of the design have a penalty. The others must not be too many."""
+    shrunk = model.alpha * penalty_factors(model, data.columns) > 0
+    check_size(n_parts * int((~shrunk).sum()))
+    return shrunk
 
 
 def penalty_factors(model: Any, columns: Columns) -> Array:
@@ -161,9 +166,11 @@ class Problem:
             )
         return entries
 
-    def at_origin(self, x: Array, intercept: int, slots: Array) -> tuple[float, dict[int, float]]:
-        """A linear predictor at X = 0, and its gradient."""
-        shift = -self.data.columns.center / self.data.columns.scale
+    def at_origin(
+        self, x: Array, intercept: int, slots: Array, columns: Array | slice = slice(None)
+    ) -> tuple[float, dict[int, float]]:
+        """A linear predictor at X = 0, and its gradient. `slots` are those of some `columns`."""
+        shift = -(self.data.columns.center / self.data.columns.scale)[columns]
         gradient = {intercept: 1.0} | dict(zip(slots.tolist(), shift.tolist(), strict=True))
         return float(x[intercept] + x[slots] @ shift), gradient
 
@@ -191,11 +198,15 @@ class Problem:
         for slopes, entry in zip(jacobian, entries, strict=True):
             slopes[list(entry.gradient)] = list(entry.gradient.values())
         jacobian *= free
-        naive = jacobian @ found.inverse @ jacobian.T
-        covariances = [naive] if sandwich is None else [jacobian @ sandwich @ jacobian.T, naive]
+        # Each coefficient depends on one slot, which pays once there are many.
+        left = sparse.csr_array(jacobian) if len(x) > _MANY_SLOTS else jacobian
+        naive = left @ (left @ found.inverse).T
+        covariances = [naive] if sandwich is None else [left @ (left @ sandwich).T, naive]
         # Where a parameter is on its way to infinity, the others follow it along their profile.
         far = [slot for slot in at_limit if abs(x[slot]) >= 1.0]
-        follow = np.eye(len(x))[:, far] - found.inverse @ solution.at.hessian[:, far] * weight.sum()
+        follow = (np.arange(len(x))[:, None] == far) - found.inverse @ solution.at.hessian[
+            :, far
+        ] * weight.sum()
         follow = np.nan_to_num(follow * x[far])
         moved = _GOES_WITH * np.sqrt(np.abs(np.diag(naive))) < np.abs(jacobian @ follow).T
         runs_off = jacobian[:, list(at_limit)].any(axis=1) | moved.any(axis=0)

@@ -1,6 +1,6 @@
 """What Cox and Fine–Gray share: maximising partial likelihoods, and residuals."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from skcr._common import Array
-from skcr.data._columns import Rows, check_size
+from skcr.data._columns import MAX_COEFFICIENTS, Rows, check_size
 from skcr.data._periods import Periods, with_periods
 from skcr.data._read import Cohort, Data
 from skcr.distributions._parameters import Term
 from skcr.estimators._regression import Equations, Problem, Usage, penalty_space, specify
+from skcr.estimators._wide import PartialPath, Start, select, with_dropped_columns
 from skcr.likelihoods._hazard_models import HazardModel
-from skcr.likelihoods._partial_assembly import PartialFit, PartialLoss
-from skcr.results._curves import Curves
+from skcr.likelihoods._partial_assembly import PartialFit, PartialLoss, PartialRegression
 from skcr.results._estimates import Entry
 from skcr.results._fit import Fit, strata_sum
-from skcr.results._steps import Steps
+from skcr.results._steps import StepCurves, Steps
 from skcr.solver._newton import Solution, Space, merge_solutions, minimise
 from skcr.solver._secant import Secant
 
@@ -27,16 +27,19 @@ from skcr.solver._secant import Secant
 _LARGE, _SECANT_STEPS = 50_000, 20
 
 
-def solve(model: Any, loss: PartialLoss, space: Space, data: Data) -> Solution:
-    """Minimise a partial likelihood's loss, from 0."""
-    start, steps = np.zeros(len(space.free)), 0
-    if data.rows.design.size > _LARGE:
+def solve(
+    model: Any, loss: PartialLoss, space: Space, data: Data, near: Start | None = None
+) -> Solution:
+    """Minimise a partial likelihood's loss, from 0 or from a point that is `near` the minimum."""
+    start, steps, failure = near or Start(np.zeros(len(space.free)))
+    if near is None and data.rows.design.size > _LARGE:
         secant = Secant(loss.gradient, loss.guess(data.correlation, len(start)))
         most = min(model.max_iter // 2, _SECANT_STEPS)
-        near = minimise(secant, start, space, tol=model.tol / 2, max_iter=most)
-        start, steps = near.x, near.n_iter
-    found = minimise(loss, start, space, tol=model.tol, max_iter=model.max_iter - steps)
-    return replace(found, n_iter=steps + found.n_iter)
+        rough = minimise(secant, start, space, tol=model.tol / 2, max_iter=most)
+        start, steps = rough.x, rough.n_iter
+    left = 0 if failure else model.max_iter - steps
+    found = minimise(loss, start, space, tol=model.tol, max_iter=left)
+    return replace(found, n_iter=steps + found.n_iter, failure=failure or found.failure)
 
 
 def by_period(model: Any, data: Data, usage: Usage) -> tuple[Data, Usage, Periods | None]:
@@ -48,7 +51,9 @@ def by_period(model: Any, data: Data, usage: Usage) -> tuple[Data, Usage, Period
         return data, usage, None
     columns, events = with_periods(data.columns, model.time_varying), data.target
     periods, repeats = columns.periods(), columns.repeats
-    check_size(len(events.labels) * len(repeats))
+    too_many = len(events.labels) * len(repeats) > MAX_COEFFICIENTS
+    if not model.alpha * model.l1_ratio:
+        check_size(len(events.labels) * len(repeats))
     held, informed = (
         usage.held[:, repeats],
         np.zeros((len(events.labels), len(repeats)), dtype=bool),
@@ -59,11 +64,12 @@ def by_period(model: Any, data: Data, usage: Usage) -> tuple[Data, Usage, Period
         informed[np.ix_(failing, own)] = True
     held[~informed & (held == "")] = "empty_period"
     rows = Rows(np.asfortranarray(data.rows.design[:, repeats]), data.rows.stratum)
-    return replace(data, columns=columns, rows=rows), Usage(usage.used[:, repeats], held), periods
+    data = replace(data, columns=columns, rows=rows, wide=data.wide or too_many)
+    return data, Usage(usage.used[:, repeats], held), periods
 
 
 @dataclass(frozen=True)
-class PartialProblem(Problem):
+class PartialProblem(Problem, ABC):
     """A regression on risk sets, set up on its training rows. Its parts are the causes."""
 
     hazards: HazardModel
@@ -86,6 +92,19 @@ class PartialProblem(Problem):
         specification = specify(model, data, data.target.labels, settings)
         return cls(model, data, specification, usage, space, np.zeros(free.size), hazards)
 
+    @property
+    def cohort(self) -> Cohort:
+        """The training rows, in any order."""
+        return self.data
+
+    @abstractmethod
+    def curves(self, *fields: Any) -> StepCurves:
+        """The estimator's kind of curves, from the fields that all such have."""
+
+    @abstractmethod
+    def judged(self, fit: Fit) -> Fit:
+        """With the estimator's own diagnostics and statistics."""
+
     def named_slots(self) -> dict[tuple[int, Any], int]:
         return self.hazards.named_slots()
 
@@ -97,41 +116,79 @@ class PartialProblem(Problem):
         _, gradient, information = loss(x, True).scaled(loss.total_weight)
         return Equations(-gradient, information, self._meat(self.data, loss.fits(x)))
 
-    def fit(self, cohort: Cohort, curves: Callable[..., Curves]) -> Fit:
-        """Maximise on `cohort`, which is the training rows in any order."""
-        hazards, regressions = self.hazards, self.hazards.regressions(cohort)
-        # Causes that share no coefficient are solved one by one.
-        groups = [list(own) for _, own in groupby(regressions, lambda each: each.causes)]
-        groups = [regressions] if len(np.unique(hazards.slots)) < hazards.slots.size else groups
-        solutions, fits = [], []
-        for group in groups:
-            own = np.isin(
-                np.arange(len(self.start)), np.concatenate([each.slots for each in group])
-            )
-            loss = PartialLoss(group)
-            solutions.append((own, solve(self.model, loss, self.space.only(own), self.data)))
+    def _groups(self) -> list[list[PartialRegression]]:
+        """Causes that share no coefficient are solved one by one."""
+        slots, regressions = self.hazards.slots, self.hazards.regressions(self.cohort)
+        if (slots.ravel() != np.arange(slots.size)).any():
+            return [regressions]
+        return [list(own) for _, own in groupby(regressions, lambda each: each.causes)]
+
+    def path(self) -> PartialPath:
+        """The maxima under multiples of the penalty."""
+        return PartialPath(self.model, self._groups(), self.space)
+
+    def fit(self, near: Start | None = None) -> Fit:
+        """The fit at the maximum, which may be known to be `near` some point."""
+        return self.judged(self._fit_or_select(near))
+
+    def _fit_or_select(self, near: Start | None) -> Fit:
+        if not self.data.wide:
+            return self._fit(near)
+        near = near or self.path().moved_to(1.0).start()
+        if not self.space.l1.any():
+            check_size(len(self.start))
+            return self._fit(near)
+        hazards, kept, slots = select(self.hazards, self.space, near.x, self.usage)
+        selected = replace(
+            self,
+            usage=Usage(self.usage.used & kept, self.usage.held),
+            space=replace(
+                self.space, **{n: v[slots] for n, v in vars(self.space).items() if np.ndim(v)}
+            ),
+            start=self.start[slots],
+            hazards=hazards,
+        )
+        fit = selected._fit(near._replace(x=near.x[slots]))
+        return with_dropped_columns(fit, self.usage, kept)
+
+    def _fit(self, near: Start | None) -> Fit:
+        hazards, cohort, solutions, fits = self.hazards, self.cohort, [], []
+        for group in self._groups():
+            own = np.zeros(len(self.start), dtype=bool)
+            own[np.concatenate([each.slots for each in group])] = True
+            loss, space = PartialLoss(group), self.space.only(own)
+            start = near and near._replace(x=near.x * own)
+            solutions.append((own, solve(self.model, loss, space, self.data, start)))
             fits += loss.fits(solutions[-1][1].x)
         solution = merge_solutions(solutions, self.start)
         found, sandwich = self.curvature(solution), None
         if self.data.sandwich:
             sandwich = found.inverse @ self._meat(cohort, fits) @ found.inverse
         entries = []
-        for k, slots in enumerate(hazards.slots):
+        for k, slots in enumerate(self._slots_by_column()):
             entries += self._baseline_entries(k, solution.x)
             entries += self.coefficient_entries(k, solution.x, slots)
-        curves = partial(curves, hazards, Steps.of(cohort, fits), self.data.cohort())
+        curves = partial(self.curves, hazards, Steps.of(cohort, fits), self.data.cohort())
         fit = self.report(entries, solution, found, sandwich, curves)
         return fit.with_statistics(log_likelihood=sum(each.log_likelihood for each in fits))
 
+    def _columns(self) -> Array | slice:
+        """The columns of the design that have slots."""
+        return slice(None) if self.hazards.selection is None else self.hazards.selection.columns
+
+    def _slots_by_column(self) -> Array:
+        slots = np.zeros(self.usage.used.shape, dtype=np.intp)
+        slots[:, self._columns()] = self.hazards.slots[:, : slots[0, self._columns()].size]
+        return slots
+
     def _baseline_entries(self, cause: int, x: Array) -> list[Entry]:
         """With proportional baselines, the log ratio of a cause's to the first's, at X = 0."""
-        slots = self.hazards.slots
-        if slots.shape == self.usage.used.shape:
+        if not self.specification.settings.get("proportional_baselines"):
             return []
-        present = self.data.target.present()
+        slots, present = self.hazards.slots, self.data.target.present()
         first = int(present.argmax())
         (own, plus), (base, minus) = (
-            self.at_origin(x, slots[k, -1], slots[k, :-1]) for k in (cause, first)
+            self.at_origin(x, slots[k, -1], slots[k, :-1], self._columns()) for k in (cause, first)
         )
         gradient = {slot: plus.get(slot, 0.0) - minus.get(slot, 0.0) for slot in plus | minus}
         label, codes = self.specification.parts[cause], ("no_events",) * (not present[cause])

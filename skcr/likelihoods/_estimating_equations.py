@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logit
 
-from skcr._arrays import blocks
+from skcr._arrays import BLOCK, add_block, blocks
 from skcr._common import Array
-from skcr.distributions._jet import Jet, Value, expm1
+from skcr.distributions._jet import Value, expm1
 from skcr.distributions._special import capped_exp
 from skcr.solver._newton import Evaluation
 
@@ -20,49 +20,110 @@ GEE_LINKS: dict[str, tuple[Callable[[Array], Array], Callable[[Value], Value]]] 
     "logit": (logit, lambda eta: 1.0 / (1.0 + capped_exp(-eta))),
     "identity": (np.positive, lambda eta: eta),
 }
+# Two exponentials up to this one can be multiplied, and the product squared.
+_LARGEST_EXPONENT = 170.0
+
+# The means, their slopes by the linear predictor, and the slopes of those.
+_Means = tuple[Array, Array, Array]
+
+
+def _exp_of_sums(intercepts: Array, linear: Array) -> Array:
+    """exp(a_j + xβ), of shape (times, rows), for one exponential in each row."""
+    if max(np.abs(intercepts).max(), np.abs(linear).max()) > _LARGEST_EXPONENT:
+        return np.exp(np.minimum(intercepts[:, None] + linear, 2 * _LARGEST_EXPONENT))
+    return np.exp(intercepts)[:, None] * np.exp(linear)
+
+
+def _cloglog(intercepts: Array, linear: Array) -> _Means:
+    hazard = _exp_of_sums(intercepts, linear)
+    survival = np.negative(hazard)
+    slope = hazard * np.exp(survival, out=survival)
+    bend = np.multiply(np.subtract(1.0, hazard, out=hazard), slope, out=hazard)
+    return np.subtract(1.0, survival, out=survival), slope, bend
+
+
+def _log(intercepts: Array, linear: Array) -> _Means:
+    risk = _exp_of_sums(intercepts, linear)
+    return risk, risk.copy(), risk.copy()
+
+
+def _logit(intercepts: Array, linear: Array) -> _Means:
+    odds = _exp_of_sums(intercepts, linear)
+    left = 1.0 / (1.0 + odds)
+    risk = np.multiply(odds, left, out=odds)
+    slope = risk * left
+    return risk, slope, np.multiply(np.subtract(left, risk, out=left), slope, out=left)
+
+
+def _identity(intercepts: Array, linear: Array) -> _Means:
+    risk = intercepts[:, None] + linear
+    return risk, np.ones(risk.shape), np.zeros(risk.shape)
+
+
+_MEANS = {"cloglog": _cloglog, "log": _log, "logit": _logit, "identity": _identity}
 
 
 @dataclass(frozen=True)
 class SquaredError:
-    """Half the squared error of one cause. Its slots are the intercepts, then the coefficients."""
+    """Half the squared error of one cause. Its slots are the intercepts, then the coefficients.
 
-    mean: Callable[[Value], Value]
+    `response` has the shape (times, rows).
+    """
+
+    link: str
     design: Array
     response: Array
     weight: Array
     slots: Array
 
-    def _blocks(self, x: Array, derivatives: bool) -> Iterator[tuple[slice, Array, Any]]:
-        n_times, own = self.response.shape[1], x[self.slots]
-        for rows in blocks(len(self.design), n_times):
-            eta = (self.design[rows] @ own[n_times:])[:, None] + own[:n_times]
-            mean = self.mean(Jet.variable(eta, 0) if derivatives else eta)
-            yield rows, (mean.value if derivatives else mean) - self.response[rows], mean
+    @cached_property
+    def _share(self) -> Array:
+        return self.weight / self.weight.sum()
+
+    def take(self, rows: Array, weight: Array) -> "SquaredError":
+        design, response = self.design.T.take(rows, axis=1).T, self.response.take(rows, axis=1)
+        return replace(self, design=design, response=response, weight=weight)
+
+    def _errors(self, x: Array, rows: slice) -> _Means:
+        """The means less the responses, and the means' derivatives. They may be overwritten."""
+        n_times, own = len(self.response), x[self.slots]
+        error, slope, bend = _MEANS[self.link](own[:n_times], self.design[rows] @ own[n_times:])
+        error -= self.response[:, rows]
+        return error, slope, bend
+
+    def _blocks(self) -> Iterator[slice]:
+        return blocks(len(self.design), len(self.response), BLOCK // 2)
 
     def __call__(self, x: Array, derivatives: bool, expected: bool = False) -> Evaluation:
         """With `expected`, the Hessian is DᵀD, as the GEE's sandwich has it."""
-        value, gradient, hessian = 0.0, np.zeros(len(x)), np.zeros((len(x), len(x)))
-        times, columns = np.split(self.slots, [self.response.shape[1]])
-        total_weight = self.weight.sum()
-        for rows, error, mean in self._blocks(x, derivatives):
-            share, design = self.weight[rows] / total_weight, self.design[rows]
-            value += 0.5 * float(share @ np.einsum("it,it->i", error, error))
-            if derivatives:
-                slope = mean.gradient[0]
-                bend = slope * slope + error * (0.0 if expected else mean.hessian.get((0, 0), 0.0))
-                pull, bend = error * slope * share[:, None], bend * share[:, None]
-                gradient[self.slots] += np.append(pull.sum(axis=0), pull.sum(axis=1) @ design)
-                cross = bend.T @ design
-                hessian[times, times] += bend.sum(axis=0)
-                hessian[np.ix_(times, columns)] += cross
-                hessian[np.ix_(columns, times)] += cross.T
-                hessian[np.ix_(columns, columns)] += (design.T * bend.sum(axis=1)) @ design
-        return Evaluation(value, gradient, hessian)
+        n_times, size = len(self.response), len(self.slots)
+        value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        by_time, ones = np.zeros(n_times), np.ones(n_times)
+        for rows in self._blocks():
+            (error, slope, bend), share = self._errors(x, rows), self._share[rows]
+            value += 0.5 * float(np.einsum("ti,ti->i", error, error) @ share)
+            if not derivatives:
+                continue
+            design = self.design[rows].T
+            weighted = design * share
+            bend *= 0.0 if expected else error
+            pull = np.multiply(error, slope, out=error)
+            bend += np.square(slope, out=slope)
+            gradient[:n_times] += pull @ share
+            gradient[n_times:] += weighted @ (ones @ pull)
+            by_time += bend @ share
+            hessian[n_times:, :n_times] += weighted @ bend.T
+            weighted *= ones @ bend
+            hessian[n_times:, n_times:] += weighted @ design.T
+        hessian[:n_times, :n_times] = np.diag(by_time)
+        hessian[:n_times, n_times:] = hessian[n_times:, :n_times].T
+        whole = Evaluation(value, np.zeros(len(x)), np.zeros((len(x), len(x))))
+        whole.gradient[self.slots] = gradient
+        add_block(whole.hessian, self.slots, hessian)
+        return whole
 
     def add_scores(self, x: Array, rows: slice, out: Array) -> None:
-        some = replace(self, design=self.design[rows], response=self.response[rows])
-        for block, error, mean in some._blocks(x, True):
-            pull = error * mean.gradient[0]
-            out[block, self.slots] = np.hstack(
-                [pull, some.design[block] * pull.sum(axis=1)[:, None]]
-            )
+        """Write some rows' scores into `out`, which has the shape (parameters, rows)."""
+        (error, slope, _), n_times = self._errors(x, rows), len(self.response)
+        out[self.slots[:n_times]] = pull = np.multiply(error, slope, out=error)
+        out[self.slots[n_times:]] = self.design[rows].T * pull.sum(axis=0)

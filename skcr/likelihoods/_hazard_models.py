@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -25,18 +25,29 @@ from skcr.likelihoods._subdistribution import (
 )
 
 
+@record("selection")
+class Selection:
+    """The `columns` of the design that a model keeps, and its `slots` among the `whole`'s."""
+
+    columns: Array
+    slots: Array
+    whole: "HazardModel"
+
+
 @dataclass(frozen=True)
 class HazardModel(ABC):
     """Each cause's hazard is a step function times exp(xβ).
 
     `slots` has, for each cause and column, the position of its coefficient among all. Causes
     that share a coefficient have the same position. With `periods`, each cause has a partial
-    likelihood for the event times of each period, and the coefficients that act then.
+    likelihood for the event times of each period, and the coefficients that act then. With a
+    `selection`, all this is about some of the columns, and the others have no effect.
     """
 
     slots: Array
     efron: bool
     periods: Periods | None = field(default=None, kw_only=True)
+    selection: Selection | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def regressions(self, cohort: Cohort) -> list[PartialRegression]:
@@ -44,9 +55,24 @@ class HazardModel(ABC):
 
     def design(self, design: Array) -> Array:
         """The columns that `period_slots` refers to: each once, however many periods it has."""
+        if self.selection is not None:
+            design = design.T[self.selection.columns].T
         if self.periods is None:
             return design[:, : self.slots.shape[1]]
         return np.asfortranarray(design[:, self.periods.columns[0]])
+
+    def selected(self, needed: Array) -> Self:
+        """The model of the `needed` columns of the design, with all their periods."""
+        periods, columns = self.periods, np.flatnonzero(needed)
+        if periods is not None:
+            own = periods.columns[:, needed[periods.columns].any(axis=0)]
+            columns = np.unique(own)
+            periods = Periods(periods.cuts, np.searchsorted(columns, own))
+        cells = np.append(columns, np.arange(len(needed), self.slots.shape[1]))
+        # A slot is the number of a cell, which for a shared one is that of the first to have it.
+        kept = np.arange(self.slots.size).reshape(self.slots.shape)[:, cells].ravel()
+        slots = np.searchsorted(kept, self.slots[:, cells])
+        return replace(self, slots=slots, periods=periods, selection=Selection(columns, kept, self))
 
     def period_slots(self) -> Array:
         """The coefficients that act in each period: shape (periods, causes, columns)."""
@@ -140,6 +166,15 @@ class SubdistributionHazards(HazardModel):
 
     censoring_coefficients: Array | None = None
     pooled: bool = False
+
+    def selected(self, needed: Array) -> Self:
+        """The model of censoring keeps its own columns."""
+        if (censoring := self.censoring_coefficients) is None:
+            return super().selected(needed)
+        first = np.arange(len(needed)) if self.periods is None else self.periods.columns[0]
+        model = super().selected(needed | np.isin(np.arange(len(needed)), first[censoring != 0]))
+        kept = np.isin(first, cast(Selection, model.selection).columns)
+        return replace(model, censoring_coefficients=censoring[kept])
 
     def observation(self, cohort: Cohort) -> Observation:
         events = cohort.target

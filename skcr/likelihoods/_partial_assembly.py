@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcr._arrays import bin_sums, look_up, take_rows, weighted_gram
+from skcr._arrays import add_block, bin_sums, look_up, take_rows, weighted_gram
 from skcr._common import Array
 from skcr.likelihoods._partial import PartialLikelihood, PartialValue
 from skcr.solver._newton import Evaluation
@@ -34,6 +34,21 @@ class PartialRegression(NamedTuple):
             observed[own] += (likelihood.weight * failed) @ design
         return cls(likelihood, design, causes, layer_slots, slots, places, observed)
 
+    def only(self, wanted: Array) -> "PartialRegression":
+        """With just the columns in which some layer has one of the slots that `wanted` marks."""
+        columns = np.flatnonzero(wanted[self.layer_slots].any(axis=0))
+        if len(columns) == self.design.shape[1]:
+            return self
+        kept = np.zeros(len(self.slots), dtype=bool)
+        kept[places := self.places[:, columns]] = True
+        return self._replace(
+            design=self.design.T[columns].T,
+            layer_slots=self.layer_slots[:, columns],
+            slots=self.slots[kept],
+            places=(kept.cumsum() - 1)[places],
+            observed=self.observed[kept],
+        )
+
 
 class PartialFit(PartialValue):
     """A partial regression at the coefficients `x`."""
@@ -47,6 +62,15 @@ class PartialFit(PartialValue):
             for b in x[self.layer_slots]
         ]
         super().__init__(likelihood, risk)
+
+    def by(self, regression: PartialRegression) -> "PartialFit":
+        """The same risks, for derivatives by the coefficients of another design on these rows."""
+        other = object.__new__(PartialFit)
+        vars(other).update({k: v for k, v in vars(self).items() if k not in vars(PartialFit)})
+        _, other.design, _, other.layer_slots, other.slots, other.places, other.observed = (
+            regression
+        )
+        return other
 
     @property
     def log_likelihood(self) -> float:
@@ -105,7 +129,7 @@ class PartialFit(PartialValue):
                 w * each for w, each in zip(self.weighted, self.exposures(by_time), strict=True)
             ]
         for places, own in zip(self.places, expected, strict=True):
-            information[places[:, None], places] += weighted_gram(self.design, own)
+            add_block(information, places, weighted_gram(self.design, own))
         information -= weighted_gram(self.mean, self._steps(0, 2) * by_time)
         if model.efron:
             ties = model.tie_times
@@ -205,5 +229,5 @@ class PartialLoss:
             return Evaluation(value if np.isfinite(value) else np.inf)
         hessian = np.zeros((len(x), len(x)))
         for fit in self.fits(x):
-            hessian[np.ix_(fit.slots, fit.slots)] += fit.information() / self.total_weight
+            add_block(hessian, fit.slots, fit.information() / self.total_weight)
         return Evaluation(value, self.gradient(x), hessian)

@@ -11,7 +11,7 @@ from functools import reduce
 
 import numpy as np
 
-from skcr._arrays import bin_sums, look_up
+from skcr._arrays import all_at_once, bin_sums, look_up
 from skcr._common import Array
 from skcr.data._read import Cohort
 
@@ -35,12 +35,14 @@ class Runs:
                 self.matrices.append(np.where(offset < length, start + offset, len(labels)))
 
     def cumsum(self, values: Array, backward: bool = False) -> Array:
+        """Along the first axis."""
         way = -1 if backward else 1
         if not self.matrices:
-            return np.cumsum(values[::way])[::way]
-        out = np.empty(len(values) + 1)
+            return values[::way].cumsum(axis=0)[::way]
+        out = np.concatenate([values, np.zeros((1, *values.shape[1:]))])
         for matrix in self.matrices:
-            out[matrix[:, ::way]] = look_up(values, matrix[:, ::way]).cumsum(axis=1)
+            out[matrix[:, ::way]] = out.take(matrix[:, ::way], axis=0).cumsum(axis=1)
+            out[-1] = 0.0
         return out[:-1]
 
 
@@ -78,6 +80,13 @@ class Until(Membership):
         binned = bin_sums(self.last, self.size, weight)
         return self.runs.cumsum(binned if self.sign > 0 else -binned, backward=True)
 
+    def add_sums(self, weight: Array, design: Array, out: Array) -> None:
+        if all_at_once(design):
+            binned = bin_sums(self.last, self.size, self.sign * weight, design)
+            out += self.runs.cumsum(binned, backward=True)
+        else:
+            super().add_sums(weight, design, out)
+
     def spread(self, values: Array) -> Array:
         return look_up(self.runs.cumsum(values if self.sign > 0 else -values), self.last)
 
@@ -94,6 +103,13 @@ class Onward(Membership):
     def sums(self, weight: Array) -> Array:
         binned = bin_sums(self.first, len(self.time_factor), weight * self.row_factor)
         return self.runs.cumsum(binned) * self.time_factor
+
+    def add_sums(self, weight: Array, design: Array, out: Array) -> None:
+        if all_at_once(design):
+            binned = bin_sums(self.first, len(self.time_factor), weight * self.row_factor, design)
+            out += self.runs.cumsum(binned) * self.time_factor[:, None]
+        else:
+            super().add_sums(weight, design, out)
 
     def spread(self, values: Array) -> Array:
         later = self.runs.cumsum(values * self.time_factor, backward=True)

@@ -153,7 +153,11 @@ class Scorer:
             return mean_log_likelihood(estimator, X, y, sample_weight)
         inner = innermost(estimator, None)[0]
         scoring = (Scoring if is_ours(inner) else OtherScoring).of(estimator, X, y, sample_weight)
-        cause = inner.cause if self.cause is None and is_ours(inner) else self.cause
+        return self.of(scoring, inner.cause if is_ours(inner) else None)
+
+    def of(self, scoring: Scoring | OtherScoring, own_cause: Any) -> float:
+        """The score of predictions, on rows that have been read."""
+        cause = own_cause if self.cause is None else self.cause
         if self.times is None:
             times = scoring.times()[None if self.name == "integrated_brier" else -1 :]
         else:

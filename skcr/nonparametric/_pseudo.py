@@ -13,15 +13,14 @@ from skcr.targets._records import Events
 from skcr.targets._vectors import as_times, steps_by
 
 
-def jackknife(events: Events, times: Array) -> Array:
-    """n F̂ − (n − 1) F̂₋ᵢ for each row, cause and time, with slice 0 for the event-free.
+def pseudo_risks(events: Events, times: Array) -> Array:
+    """n F̂ − (n − 1) F̂₋ᵢ for each cause, time and row: shape (K, T, n).
 
     Leaving a row out lowers each risk set up to its own time by one, whichever row it is. So one
     pass with the lowered risk sets serves all rows, and after its own time each rejoins the
     original hazards. With weights, one copy is left out, or the smallest weight if that is less.
     """
-    shape = (len(events), len(events.labels) + 1, len(times))
-    check_result_size(*shape, remedy="Merge rare causes")
+    check_result_size(len(events), len(events.labels) + 1, len(times), remedy="Merge rare causes")
     table, unit = life_table(events), min(1.0, float(events.weight.min()))
     copies, stops = events.weight.sum() / unit, steps_by(table.times, times)
     fewer = table.at_risk - unit
@@ -31,19 +30,29 @@ def jackknife(events: Events, times: Array) -> Array:
     free = table.event_free()
     lowered, lowered_free = integrate_jumps(divide(table.failed, fewer))
     lowered = np.hstack([start, lowered])
-    out = np.empty(shape)
-    for rows in blocks(len(events), shape[1] * shape[2], 200_000):
+    out, reached = np.empty((len(whole), len(times), len(events))), whole[:, stops, None]
+    waiting = reached + (copies - 1.0) * (reached - lowered[:, stops, None])
+    for rows in blocks(len(events), 4):
         own = events.ranked.exit[rows]
-        is_own = events.code[rows] == np.arange(1, shape[1])[:, None]
-        jump = divide(table.failed[:, own] - unit * is_own, fewer[own])
-        at_own = lowered[:, own] + lowered_free[own] * jump
-        ratio = divide(lowered_free[own] * (1.0 - jump.sum(axis=0)), free[own + 1])
-        rejoined = (at_own - ratio * whole[:, own + 1]).T[:, :, None] + ratio[
-            :, None, None
-        ] * whole[:, stops]
-        without = np.where((own[:, None] < stops)[:, None], rejoined, lowered[:, stops])
-        out[rows, 1:] = whole[:, stops] + (copies - 1.0) * (whole[:, stops] - without)
-        out[rows, 0] = 1.0 - out[rows, 1:].sum(axis=1)
+        is_own = events.code[rows] == np.arange(1, len(whole) + 1)[:, None]
+        jump = divide(table.failed.take(own, axis=1) - unit * is_own, fewer.take(own))
+        before = lowered_free.take(own)
+        ratio = divide(before * (1.0 - jump.sum(axis=0)), free.take(own + 1))
+        # After its own time, a row's curve without it is `level + ratio · F̂`.
+        level = lowered.take(own, axis=1) + before * jump - ratio * whole.take(own + 1, axis=1)
+        level *= copies - 1.0
+        factor = 1.0 + (copies - 1.0) * (1.0 - ratio)
+        for j, stop in enumerate(stops):
+            out[:, j, rows] = np.where(own < stop, reached[:, j] * factor - level, waiting[:, j])
+    return out
+
+
+def jackknife(events: Events, times: Array) -> Array:
+    """`pseudo_risks` in the shape (n, K + 1, T), with slice 0 for the event-free."""
+    risks = pseudo_risks(events, times).transpose(2, 0, 1)
+    out = np.empty((len(risks), risks.shape[1] + 1, len(times)))
+    for rows in blocks(len(out), out[0].size):
+        out[rows, 0], out[rows, 1:] = 1.0 - risks[rows].sum(axis=1), risks[rows]
     return out
 
 

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from skcr._common import Array, check_number, plain
+from skcr._common import Array, check_number, check_result_size, plain
 from skcr._public import record
 from skcr.diagnostics._codes import CODES, ESTIMATED, FIXED, HELD, Diagnostic, message
 from skcr.distributions._parameters import Term
 
 ASSOCIATION = "(association)"
+_ZERO = "lasso_zero"
 
 # A scale's transform, the inverse, and the transform's derivative.
 _SCALES: dict[str, Any] = {
@@ -33,6 +34,8 @@ class Estimates:
     """The reported parameters, each of which is estimated, fixed or unknown.
 
     Only the estimated ones have a `covariance`, and the others NaN. docs/storage.md has the fields.
+    After a selection among many columns, the matrices have only the rows that are `covered`. The
+    others are `held`, or else set to 0 by the L1 penalty, and have no diagnostic stored for that.
     """
 
     parts: list[Any]
@@ -47,6 +50,29 @@ class Estimates:
     scales: list[str]
     lower: Array
     upper: Array
+    covered: Array | None = None
+
+    @property
+    def _covered(self) -> Array | slice:
+        return slice(None) if self.covered is None else self.covered
+
+    def _dropped(self) -> Array:
+        dropped = ~self.held
+        dropped[self._covered] = False
+        return np.flatnonzero(dropped)
+
+    def lasso_zeros(self) -> list[Diagnostic]:
+        """The diagnostics that are not stored."""
+        return [Diagnostic(_ZERO, self.parts[r], self.terms[r]) for r in self._dropped().tolist()]
+
+    def whole_covariance(self) -> Array:
+        if self.covered is None:
+            return self.covariance.copy()
+        remedy = "Use coef_se_ or summary(), or fit again to the columns that were kept"
+        check_result_size(len(self.value), len(self.value), remedy=remedy)
+        out = np.full((len(self.value), len(self.value)), np.nan)
+        out[np.ix_(self.covered, self.covered)] = self.covariance
+        return out
 
     def index(self) -> pd.MultiIndex:
         # Levels in the order of appearance keep the index sorted, so that look-ups do not warn.
@@ -69,24 +95,31 @@ class Estimates:
 
     def judged(self, diagnostics: Sequence[Diagnostic]) -> "Estimates":
         """With the status that `diagnostics` give. A held parameter stays fixed."""
+        if not diagnostics:
+            return self
         status, held, covariance = self.status.copy(), self.held.copy(), self.covariance.copy()
         for found in diagnostics:
             if CODES[found.code].status != ESTIMATED:
                 status[self.rows(found)] = CODES[found.code].status
                 held[self.rows(found)] |= found.code in HELD
         status[held] = FIXED
-        covariance[status != ESTIMATED] = covariance[:, status != ESTIMATED] = np.nan
+        without = status[self._covered] != ESTIMATED
+        covariance[without] = covariance[:, without] = np.nan
         return replace(self, status=status, held=held, covariance=covariance)
 
     def notes(self, diagnostics: Sequence[Diagnostic]) -> Array:
         notes: list[list[str]] = [[] for _ in self.terms]
+        for row in self._dropped().tolist():
+            notes[row].append(CODES[_ZERO].note)
         for found in diagnostics:
             for row in self.rows(found) if CODES[found.code].note else ():
                 notes[row].append(message(found))
         return np.array(["; ".join(own) for own in notes], dtype=object)
 
     def se(self) -> Array:
-        return np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
+        se = np.full(len(self.value), np.nan)
+        se[self._covered] = np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
+        return se
 
     def distance(self, rows: Array, nulls: Array) -> tuple[Array, Array]:
         """How far some estimates are from `nulls` on the scale of tests, and that scale's slope.
@@ -149,4 +182,31 @@ def estimates_of(entries: list[Entry], covariance: Array, naive: Array | None = 
         scales=[entry.term.scale for entry in entries],
         lower=np.array([entry.term.lower for entry in entries]),
         upper=np.array([entry.term.upper for entry in entries]),
+    )
+
+
+def among_zeros(
+    some: Estimates, covered: Array, parts: list[Any], terms: list[str], column: Array
+) -> Estimates:
+    """Estimates as the `covered` rows of a longer list, whose others are coefficients of 0."""
+
+    def spread(values: Any, rest: Any) -> Array:
+        out = np.full(len(terms), rest, dtype=np.asarray(values).dtype)
+        out[covered] = values
+        return out
+
+    plain_term = Term("")
+    return replace(
+        some,
+        parts=parts,
+        terms=terms,
+        value=spread(some.value, 0.0),
+        status=spread(some.status, FIXED),
+        held=spread(some.held, False),
+        column=column,
+        null=spread(some.null, plain_term.null),
+        scales=spread(np.array(some.scales, dtype=object), plain_term.scale).tolist(),
+        lower=spread(some.lower, plain_term.lower),
+        upper=spread(some.upper, plain_term.upper),
+        covered=covered,
     )

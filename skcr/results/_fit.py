@@ -130,5 +130,6 @@ class Fit:
         parts, column = self.regression().parts, self.estimates.column
         out = np.full((len(parts), len(self.columns.expanded()[0])), missing)
         rows = np.flatnonzero(column >= 0)
-        out[[parts.index(self.estimates.parts[row]) for row in rows], column[rows]] = values[rows]
+        number, own = {part: k for k, part in enumerate(parts)}, self.estimates.parts
+        out[[number[own[row]] for row in rows.tolist()], column[rows]] = values[rows]
         return out

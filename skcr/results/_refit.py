@@ -164,6 +164,17 @@ def _fit_unrouted(model: Any, X: Any, y: Any, per_row: dict[str, Any]) -> None:
         model.fit(X, y, **_unrouted_keywords(model, per_row))
 
 
+def keep_folds_whole(model: Any, y: Any, groups: Array | None) -> Any:
+    """Make the searches in `model` keep subjects and `groups` whole, and give the `y` to fit."""
+    searches = [(part, depth) for part, depth in parts(model) if _has_folds(part)]
+    if groups is not None and any(depth for _, depth in searches):
+        y = with_field(y, _GROUP_FIELD, groups)
+    if groups is not None or _has_field(y, "subject"):
+        for search, _ in searches:
+            search.cv = WholeFolds(search.cv, groups)
+    return y
+
+
 def fit_copy(model: Any, X: Any, y: Any, groups: Array | None = None, **per_row: Any) -> Any:
     """Fit a copy of `model`, with the weights or clusters that are not None.
 
@@ -171,12 +182,7 @@ def fit_copy(model: Any, X: Any, y: Any, groups: Array | None = None, **per_row:
     """
     model = clone(model, safe=False)
     found = list(parts(model))
-    searches = [(part, depth) for part, depth in found if _has_folds(part)]
-    if groups is not None and any(depth for _, depth in searches):
-        y = with_field(y, _GROUP_FIELD, groups)
-    if groups is not None or _has_field(y, "subject"):
-        for search, _ in searches:
-            search.cv = WholeFolds(search.cv, groups)
+    y = keep_folds_whole(model, y, groups)
     given = {name: value for name, value in per_row.items() if value is not None}
     if not given or all(stays_as_fitted(model)):
         model.fit(X, y)

@@ -16,6 +16,8 @@ _LEGEND_WIDTH, _MOST_INSIDE = 72, 8
 _PAD = 0.06
 # However much is written around a user's axes, they keep this share of their width and height.
 _LEAST_KEPT = 0.3
+# Room for one axes moves the others, so it is made this many times at most.
+_ROUNDS = 4
 
 
 def wrapped(text: str, width: int) -> str:
@@ -167,6 +169,44 @@ def _lacking(ax: Any) -> Any:
     return np.maximum(margins - [own.x0 - left, own.y0 - bottom, right - own.x1], 0.0)
 
 
+def _follows_the_figures_margins(ax: Any) -> bool:
+    """Whether `subplots_adjust` moves the axes, and undoes no position that the user has set."""
+    figure, place = ax.figure, ax.get_subplotspec()
+    if place is None or figure is not figure.figure:
+        return False
+    if place.get_topmost_subplotspec().get_gridspec().locally_modified_subplot_params():
+        return False
+    return all(
+        np.allclose(each.get_position(original=True), each.get_subplotspec().get_position(figure))
+        for each in figure.axes
+        if each.get_subplotspec() is not None
+    )
+
+
+def _widen_margins(ax: Any, lacking: Any) -> None:
+    """Take the room from the figure's margins and gaps, which a later `tight_layout` goes by."""
+    figure, place = ax.figure, ax.get_subplotspec().get_topmost_subplotspec()
+    now, (left, below, right) = figure.subplotpars, lacking / figure.bbox.size[[0, 1, 0]]
+    first, bottom, last = place.is_first_col(), place.is_last_row(), place.is_last_col()
+    across, down = lacking[0] * (not first) + lacking[2] * (not last), lacking[1] * (not bottom)
+    figure.subplots_adjust(
+        left=now.left + left * first,
+        right=now.right - right * last,
+        bottom=now.bottom + below * bottom,
+        # A gap is given as a share of the axes, which shrink as it grows.
+        wspace=(now.wspace * ax.bbox.width + across) / (ax.bbox.width - across / 2),
+        hspace=(now.hspace * ax.bbox.height + down) / (ax.bbox.height - down / 2),
+    )
+
+
+def _shrink(ax: Any, lacking: Any) -> None:
+    moves, in_layout = np.array([lacking[0], lacking[1], -lacking[2], 0.0]), ax.get_in_layout()
+    box = ax.get_position().from_extents(*(ax.bbox.extents + moves))
+    ax.set_position(box.transformed(ax.figure.transSubfigure.inverted()))
+    # Setting a position takes the axes out of any layout that the user asks for later.
+    ax.set_in_layout(in_layout)
+
+
 def make_room(axes: list[Any]) -> None:
     """Shrink a user's axes until their text is within the figure and clear of the other axes.
 
@@ -174,15 +214,19 @@ def make_room(axes: list[Any]) -> None:
     """
     engines = require("matplotlib.layout_engine", "plot")
     laid_out = (engines.ConstrainedLayoutEngine, engines.TightLayoutEngine)
-    for ax in axes:
-        figure, own = ax.figure, ax.bbox.frozen()
-        if isinstance(figure.get_layout_engine(), laid_out) or ax.get_axes_locator() is not None:
-            continue
-        lacking, spare = _lacking(ax), (1.0 - _LEAST_KEPT) * own.size
-        if lacking.any():
-            lacking[::2] *= spare[0] / max(lacking[::2].sum(), spare[0])
-            moves = np.array([lacking[0], min(lacking[1], spare[1]), -lacking[2], 0.0])
-            box, in_layout = own.from_extents(*(own.extents + moves)), ax.get_in_layout()
-            ax.set_position(box.transformed(figure.transSubfigure.inverted()))
-            # Setting a position takes the axes out of any layout that the user asks for later.
-            ax.set_in_layout(in_layout)
+    free = [
+        (ax, _LEAST_KEPT * ax.bbox.size)
+        for ax in axes
+        if not isinstance(ax.figure.get_layout_engine(), laid_out) and not ax.get_axes_locator()
+    ]
+    for _ in range(_ROUNDS):
+        moved = False
+        for ax, least in free:
+            lacking, spare = _lacking(ax), np.maximum(ax.bbox.size - least, 0.0)
+            lacking[::2] *= min(1.0, spare[0] / max(lacking[::2].sum(), 1.0))
+            lacking[1] = min(lacking[1], spare[1])
+            if lacking.max() >= 1.0:
+                (_widen_margins if _follows_the_figures_margins(ax) else _shrink)(ax, lacking)
+                moved = True
+        if not moved:
+            return

@@ -60,6 +60,7 @@ class Curve:
     # A `marker` is put on every point, and the `symbol` of this number on a few.
     marker: str = ""
     symbol: int = -1
+    hollow: bool = True
     # Whether the band is drawn as a bar at each point, and whether a line joins the points.
     bars: bool = False
     joined: bool = True
@@ -116,7 +117,8 @@ def _line(ax: Any, curve: Curve) -> Any:
     x, y = curve.x[order], curve.y[order]
     look: dict[str, Any] = {"marker": curve.marker, "markersize": 4.5}
     if curve.symbol >= 0 and not curve.marker:
-        look["marker"], look["markerfacecolor"] = symbol(curve.symbol), "white"
+        look["marker"] = symbol(curve.symbol)
+        look |= {"markerfacecolor": "white"} if curve.hollow else {"markersize": 3}
         look["markevery"] = _symbol_places(x, curve.symbol) or None
     (line,) = ax.plot(
         x,

@@ -12,7 +12,7 @@ from skcr.metrics._ranking import roc
 from skcr.plotting._curves import Curve, CurveDisplay, Panel, style
 from skcr.plotting._horizon import Judged
 from skcr.targets._build import make_target
-from skcr.targets._vectors import weighted_quantile
+from skcr.targets._vectors import later, weighted_quantile
 
 # By default thresholds go as far as this quantile of the risks: few are treated beyond it.
 _TREATED_FEW, _N_THRESHOLDS = 0.99, 100
@@ -116,6 +116,13 @@ def _default_thresholds(judged: Judged) -> Array:
     weight = judged.first.weights.events.weight
     high = [weighted_quantile(s.risk[:, 0], weight, _TREATED_FEW) for s in judged.scored.values()]
     top = max(*high, 1.5 * observed_risk(judged.first).value)
+    followed = ~later(judged.first.times, judged.first.weights.events.time)
+    for scored in judged.scored.values() if followed.any() else ():
+        # Above this threshold, all who would be treated leave before the horizon.
+        known = scored.risk[followed, 0].max()
+        above = scored.risk[:, 0] > known
+        if (above & ~scored.weights.events.observed).any():
+            top = min(top, known) or top
     return np.linspace(0.0, min(top, 0.99), _N_THRESHOLDS)
 
 
@@ -214,7 +221,7 @@ class DecisionCurveDisplay(CurveDisplay):
         risk : array of shape (n,), or a dict from names to such arrays
         thresholds : array-like, optional
             Best those at which someone would act. By default from 0 to the 99% quantile of the
-            risks, and at least to 1.5 times the observed risk.
+            risks or 1.5 times the observed risk, as far as those treated are followed to `horizon`.
         name, cause_names, ax
             As for `CalibrationDisplay.from_predictions`.
         """

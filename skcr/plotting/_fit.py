@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -42,7 +42,7 @@ _SURVIVAL_BAND_POINTS = 200
 _INTERVALS = 400
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Quantity:
     """What is compared: the slices of `predict` that are `shown`, with their names, and
     `observed(group, slice)` by the method called `reference`.
@@ -54,6 +54,13 @@ class _Quantity:
     observed: Callable[[int, int], Curve]
     reference: str
     groups: Groups
+
+    def __post_init__(self) -> None:
+        self.observed = cache(self.observed)
+
+    def end(self, group: int) -> float:
+        """The last time at which anything that is shown is observed in a group."""
+        return max(self.observed(group, place).x[-1] for place in self.shown)
 
 
 def _alive(estimator: Any, X: Any, times: Array) -> Array:
@@ -137,9 +144,9 @@ def _fitted_curves(
     """The model's curve for a group and a slice. `rows` has the place in `X` of each target row."""
     found, events = quantity.groups, quantity.groups.events
     weights = (found.grouped.position == np.arange(len(found.names))[:, None]) * events.weight
-    n_rows, spans = 1 if X is None else len(rows), [(0.0, np.inf)] * len(weights)
+    spans = [found.span(group) for group in range(len(weights))]
     if _by_risk_sets(model, X, found, rows):
-        spans = [found.span(group) for group in range(len(weights))]
+        n_rows = 1 if X is None else len(rows)
         start, end, given = np.min(spans), np.max(spans), given_times(found.times)
         inside = model.fit.curves.step_times() if has_steps(model) else None
         inside = np.linspace(start, end, _INTERVALS + 1) if inside is None else inside
@@ -154,12 +161,17 @@ def _fitted_curves(
         def mean(estimator: Any, times: Array) -> Array:
             return expected(estimator)[..., np.searchsorted(whole, times)]
     else:
-        past_events = quantity.predict is not _means.probabilities
-        grid = plot_times(model, found.times, found.every_step, past_events)
-        if past_events and found.times is None and not has_steps(model):
-            grid = plot_times(model, np.max(events.death_time))
-        (grid, steps), first = _means.affordable(model, grid, n_rows), events.spells.first
-        mean = partial(_means.group_means, quantity.predict, X, rows[first], weights[:, first])
+        past_events, first = quantity.predict is not _means.probabilities, events.spells.first
+        # By default a group's two curves end together.
+        spans = [
+            (0.0, quantity.end(g) if found.times is None else np.inf) for g in range(len(spans))
+        ]
+        times = np.max(spans) if found.times is None else found.times
+        grid = plot_times(model, times, found.every_step or found.times is None, past_events)
+        grid = np.union1d(grid, spans) if found.times is None else grid
+        rows, weights = _means.distinct(model, X, rows[first], weights[:, first])
+        grid, steps = _means.affordable(model, grid, 1 if X is None else len(rows))
+        mean = partial(_means.group_means, quantity.predict, X, rows, weights)
     values = mean(model.estimator, grid)
     limits = None if level is None else delta_band(model, mean, values, grid, level)
 
@@ -182,13 +194,10 @@ def _panel(
         labels = [title, ""]
         if groups == [""]:
             labels = [": ".join(filter(None, (title, each))) for each in (name, quantity.reference)]
-        symbol = number if len(pairs) > 1 else -1
-        curves += [
-            replace(model(group, place), label=labels[0], colour=number, symbol=symbol),
-            replace(
-                quantity.observed(group, place), label=labels[1], colour=number, dashes=_DOTTED
-            ),
-        ]
+        look: dict[str, Any] = {"colour": number, "symbol": number if len(pairs) > 1 else -1}
+        curves.append(replace(model(group, place), label=labels[0], **look))
+        look |= {"dashes": _DOTTED, "hollow": False}
+        curves.append(replace(quantity.observed(group, place), label=labels[1], **look))
     keys = [key(name, colour=-1), key(quantity.reference, colour=-1, dashes=_DOTTED)]
     return curves if groups == [""] else curves + keys
 

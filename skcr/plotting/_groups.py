@@ -56,7 +56,7 @@ def p_note(test: str, p: float) -> str:
 class Groups:
     """A target's groups, and how their step curves are to be drawn.
 
-    Without groups there is one, whose name is empty. `level` is None for no bands.
+    Without groups there is one, whose name may be empty. `level` is None for no bands.
     """
 
     grouped: Grouped
@@ -68,7 +68,9 @@ class Groups:
     censor_marks: bool = False
 
     @classmethod
-    def of(cls, y: Any, groups: Any, sample_weight: Any, **drawing: Any) -> "Groups":
+    def of(
+        cls, y: Any, groups: Any, sample_weight: Any, name: str = "", **drawing: Any
+    ) -> "Groups":
         grouped = Grouped.of(y, groups, sample_weight)
         require_events(grouped.events)
         if len(grouped.labels) > MAX_ROWS:
@@ -76,10 +78,11 @@ class Groups:
                 f"groups has {len(grouped.labels)} distinct values, and a plot can tell {MAX_ROWS} "
                 "apart. Merge some, or cut a number into a few groups, as with pandas.qcut."
             )
-        names = [f"{name:g}" if isinstance(name, float) else str(name) for name in grouped.labels]
+        names = [f"{each:g}" if isinstance(each, float) else str(each) for each in grouped.labels]
         if len(set(names)) < len(names):
             names = [repr(label) for label in grouped.labels]
-        found = cls(grouped, [""] if groups is None else names, **drawing)
+        names = [""] if groups is None else names
+        found = cls(grouped, [", ".join(filter(None, (str(name), n))) for n in names], **drawing)
         check_choice("robust", found.robust, (True, False))
         if found.level is not None:
             normal_quantile(found.level)

@@ -11,6 +11,7 @@ from skcr.plotting._curves import CurveDisplay, Panel
 from skcr.plotting._groups import Groups
 from skcr.plotting._subjects import (
     arranged,
+    axis_label,
     band_of,
     from_arrays,
     has_steps,
@@ -21,6 +22,7 @@ from skcr.plotting._subjects import (
 from skcr.results._composition import competing_risks
 from skcr.results._model import Fitted
 from skcr.tables._groups import Grouped
+from skcr.targets._vectors import as_row_times
 
 
 def by_panel(shown: dict[int, str], panels: bool) -> list[dict[int, str]]:
@@ -36,13 +38,15 @@ def with_table(
 
 
 def model_probabilities(
-    model: Fitted, X: Any, grid: Array, level: float | None
+    model: Fitted, X: Any, grid: Array, level: float | None, after: Any = None
 ) -> tuple[Array, Any]:
     """A model's probabilities, and their limits if they are asked for and it has any."""
-    values = model.probabilities(X, grid)
+    values = model.probabilities(X, grid, after=after)
     if level is None or not model.supports.intervals:
         return values, None
-    return values, np.array(band_of(values, grid, lambda times: model.interval(X, times, level)))
+    return values, np.array(
+        band_of(values, grid, lambda times: model.interval(X, times, level, after))
+    )
 
 
 class IncidenceDisplay(CurveDisplay):
@@ -69,6 +73,7 @@ class IncidenceDisplay(CurveDisplay):
         names: Any = None,
         cause_names: Any = None,
         ax: Any = None,
+        after: Any = None,
         sample_weight: Any = None,
         events: bool = False,
         panels: bool | None = None,
@@ -95,6 +100,8 @@ class IncidenceDisplay(CurveDisplay):
         cause_names : dict, optional
             From a cause to the name that is shown.
         ax : matplotlib axes, or one for each panel, optional
+        after : float, or one for each row of `X`, optional
+            Draw the risks from then on, of a subject who is event-free then.
         sample_weight : array-like, optional
             Of the rows of `y`.
         events : bool, default=False
@@ -110,7 +117,12 @@ class IncidenceDisplay(CurveDisplay):
         rows, grid = row_names(len(inner.rows(X)), names), plot_times(inner, times, every_step)
         labels, panels = inner.fit.labels, has_panels(panels, ax)
         shown = shown_causes(labels, cause, cause_names)
-        risk, limits = model_probabilities(inner, X, grid, level)
+        if after is not None:
+            after = as_row_times(after, "after", len(rows))
+            grid = np.union1d(grid, np.clip(after, grid[0], grid[-1]))
+        risk, limits = model_probabilities(inner, X, grid, level, after)
+        if after is not None:
+            risk = np.where(grid < after[:, None, None], np.nan, risk)
         limits = None if limits is None else limits[:, :, 1:]
         curve = from_arrays(grid, risk[:, 1:], limits, has_steps(inner))
         drawn = arranged(curve, rows, shown, panels)
@@ -123,7 +135,8 @@ class IncidenceDisplay(CurveDisplay):
                 with_table(panel, Groups(counted, [""]), True, events, labels, own)
                 for panel, own in zip(drawn, by_panel(shown, panels), strict=True)
             ]
-        return cls(drawn, "Time", "Cumulative incidence").plot(ax)
+        label = axis_label("Cumulative incidence", labels, shown, rows, panels)
+        return cls(drawn, "Time", label).plot(ax)
 
     @classmethod
     def from_target(
@@ -136,6 +149,7 @@ class IncidenceDisplay(CurveDisplay):
         level: float | None = 0.95,
         cause_names: Any = None,
         ax: Any = None,
+        name: str = "",
         sample_weight: Any = None,
         robust: bool = False,
         at_risk: bool = True,
@@ -154,6 +168,8 @@ class IncidenceDisplay(CurveDisplay):
         y : target of shape (n,)
         groups : array-like of shape (n,), optional
             With at most 12 values. A category keeps its declared order.
+        name : str, optional
+            Of these curves, in the legend and the table, to tell them from others on `ax`.
         sample_weight : array-like of shape (n,), optional
             Frequencies, in the curves, the bands, the counts and the test.
         robust : bool, default=False
@@ -168,17 +184,12 @@ class IncidenceDisplay(CurveDisplay):
             As for `from_estimator`.
         """
         drawing = {"times": times, "every_step": every_step, "censor_marks": censor_marks}
-        found = Groups.of(y, groups, sample_weight, level=level, robust=robust, **drawing)
+        found = Groups.of(y, groups, sample_weight, name, level=level, robust=robust, **drawing)
         labels, panels = found.events.labels, has_panels(panels, ax)
         shown, drawn = shown_causes(labels, cause, cause_names), []
         for own in by_panel(shown, panels):
             note = found.note({name: found.gray(k) for k, name in own.items() if p_value})
             (panel,) = arranged(found.incidence, found.names, own, panels)
             drawn.append(with_table(replace(panel, note=note), found, at_risk, events, labels, own))
-        return cls(drawn, "Time", axis_label("Cumulative incidence", shown, found, panels)).plot(ax)
-
-
-def axis_label(quantity: str, shown: dict[int, str], found: Groups, panels: bool) -> str:
-    """Where the legend names only groups, the axis names the cause."""
-    unnamed = len(shown) == 1 < len(found.events.labels) and found.names != [""] and not panels
-    return f"{quantity} of {next(iter(shown.values()))}" if unnamed else quantity
+        label = axis_label("Cumulative incidence", labels, shown, found.names, panels)
+        return cls(drawn, "Time", label).plot(ax)

@@ -43,6 +43,16 @@ def affordable(model: Fitted, grid: Array, n_rows: int) -> tuple[Array, bool]:
     return grid, has_steps(model)
 
 
+def distinct(model: Fitted, X: Any, rows: Array, weights: Array) -> tuple[Array, Array]:
+    """One of each kind among the `rows` of `X`, and the `weights` (groups, rows) of each kind."""
+    if X is None or model.supports.table == "learner":
+        return rows, weights
+    coded = model.rows(X).take(rows)
+    values = np.column_stack([coded.design, coded.stratum])
+    _, first, kind = np.unique(values, axis=0, return_index=True, return_inverse=True)
+    return rows[first], np.array([np.bincount(kind.ravel(), own) for own in weights])
+
+
 def group_means(
     predict: Predict, X: Any, rows: Array, weights: Array, estimator: Any, times: Array
 ) -> Array:
@@ -76,7 +86,8 @@ def expected_among_those_at_risk(
         free = np.insert(slices[:, :1, :-1], 0, 1.0, axis=2)
         hazards = np.minimum(divide(np.diff(slices[:, 1:], prepend=0.0), free), 1.0)
         entered = later(when, entry[own, None]) | (entry[own, None] == 0)
-        watched = entered & ~later(when, events.time[own, None])
+        # Where the model leaves a row no chance of being event-free, it gives it no hazard.
+        watched = entered & ~later(when, events.time[own, None]) & (free[:, 0] > 0)
         failing.append(np.tensordot(weights[:, own], watched[:, None] * hazards, 1))
         at_risk.append(weights[:, own] @ watched)
     jumps = divide(np.sum(failing, axis=0), np.sum(at_risk, axis=0)[:, None])

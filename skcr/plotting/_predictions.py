@@ -16,6 +16,7 @@ from skcr.plotting._curves import Curve, CurveDisplay, colour, style
 from skcr.plotting._groups import Groups
 from skcr.plotting._subjects import (
     arranged,
+    axis_label,
     from_arrays,
     needs,
     plot_times,
@@ -65,11 +66,12 @@ class StackedDisplay(CurveDisplay):
         inner, X = competing_risks(model, X)
         states = inner.supports.target == "multistate" if states is None else states
         rows = np.arange(len(inner.rows(X)))
+        X = None if X is None else splittable(X, rows)
         grid = plot_times(inner, times, every_step, states)
+        rows, weights = _means.distinct(inner, X, rows, as_weights(sample_weight, rows)[None])
         grid, steps = _means.affordable(inner, grid, len(rows))
         predict = _means.states if states else _means.probabilities
-        X, weights = None if X is None else splittable(X, rows), as_weights(sample_weight, rows)
-        (mean,) = _means.group_means(predict, X, rows, weights[None], inner.estimator, grid)
+        (mean,) = _means.group_means(predict, X, rows, weights, inner.estimator, grid)
         if states:
             mean, names = mean[::-1], state_names(inner.fit.labels, cause_names)[::-1]
         else:
@@ -162,8 +164,9 @@ class HazardDisplay(CurveDisplay):
         rows, grid = row_names(len(inner.rows(X)), names), plot_times(inner, times)
         curve = from_arrays(grid, predict(X, grid, kind))
         shown = shown_causes(inner.fit.labels, cause, cause_names)
-        drawn = arranged(curve, rows, shown, has_panels(panels, ax))
-        return cls(drawn, "Time", _hazard_label(kind)).plot(ax)
+        panels = has_panels(panels, ax)
+        label = axis_label(_hazard_label(kind), inner.fit.labels, shown, rows, panels)
+        return cls(arranged(curve, rows, shown, panels), "Time", label).plot(ax)
 
     @classmethod
     def from_target(
@@ -173,6 +176,7 @@ class HazardDisplay(CurveDisplay):
         groups: Any = None,
         kind: str = "subdistribution",
         n_bins: int = 8,
+        name: str = "observed",
         cause: Any = None,
         sample_weight: Any = None,
         cause_names: Any = None,
@@ -187,7 +191,7 @@ class HazardDisplay(CurveDisplay):
         """
         check_choice("kind", kind, ("subdistribution", "cause_specific"))
         levels = np.arange(1, check_count("n_bins", n_bins, 1)) / n_bins
-        found = Groups.of(y, groups, sample_weight)
+        found = Groups.of(y, groups, sample_weight, name)
 
         def curve(group: int, k: int) -> Curve:
             own, edges = found.members[group], np.array(found.span(group))
@@ -199,8 +203,9 @@ class HazardDisplay(CurveDisplay):
             return Curve("", edges, np.append(rates, rates[-1:]), steps=True)
 
         shown = shown_causes(found.events.labels, cause, cause_names)
-        drawn = arranged(curve, found.names, shown, has_panels(panels, ax))
-        return cls(drawn, "Time", _hazard_label(kind)).plot(ax)
+        panels = has_panels(panels, ax)
+        label = axis_label(_hazard_label(kind), found.events.labels, shown, found.names, panels)
+        return cls(arranged(curve, found.names, shown, panels), "Time", label).plot(ax)
 
 
 def _residual_life(

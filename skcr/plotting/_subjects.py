@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-import skcr.inference
 from skcr._common import Array
+from skcr.inference import delta_method
 from skcr.plotting._curves import Curve, Panel, style
 from skcr.results._curves import probability_interval
 from skcr.results._model import Fitted
@@ -20,7 +20,7 @@ _SMOOTH_POINTS = 201
 # The limits at one time cost a pass over the training rows, so a band has at most this many.
 _BAND_POINTS = 500
 # The delta method predicts twice for each parameter, and its bands are smooth.
-_DELTA_POINTS = 40
+_DELTA_POINTS = 30
 
 
 def needs(estimator: Any, method: str, owners: str) -> Any:
@@ -109,9 +109,7 @@ def delta_band(
     """A band around the probabilities `predict(estimator, grid)` of a parametric model."""
 
     def limits(times: Array) -> tuple[Array, Array]:
-        found = skcr.inference.delta_method(
-            model.estimator, lambda estimator: predict(estimator, times)
-        )
+        found = delta_method(model.estimator, lambda estimator: predict(estimator, times))
         return limits_of(np.asarray(found.estimate), np.asarray(found.se), level)
 
     return band_of(values, grid, limits, _DELTA_POINTS)
@@ -190,6 +188,14 @@ def arranged(
                 look = {"colour": row, "dashes": place, "symbol": row}
             curves.append(replace(curve(row, k), label=label, **look))
     return [Panel(curves)]
+
+
+def axis_label(
+    quantity: str, causes: Array, shown: dict[int, str], rows: list[str], panels: bool
+) -> str:
+    """Where the legend of `arranged` names only rows, the axis names the cause."""
+    unnamed = len(shown) == 1 < len(causes) and any(rows) and not panels
+    return f"{quantity} of {next(iter(shown.values()))}" if unnamed else quantity
 
 
 def from_arrays(

@@ -10,9 +10,10 @@ from skcr._common import Array, check_choice
 from skcr.plotting._axes import has_panels
 from skcr.plotting._curves import Curve, CurveDisplay
 from skcr.plotting._groups import Groups, hazard_limits, one_outcome, only
-from skcr.plotting._incidence import axis_label, by_panel, model_probabilities, with_table
+from skcr.plotting._incidence import by_panel, model_probabilities, with_table
 from skcr.plotting._subjects import (
     arranged,
+    axis_label,
     band_of,
     delta_band,
     from_arrays,
@@ -80,6 +81,7 @@ class SurvivalDisplay(CurveDisplay):
         complement: bool = False,
         times: Any = None,
         level: float | None = 0.95,
+        name: str = "",
         sample_weight: Any = None,
         robust: bool = False,
         at_risk: bool = True,
@@ -111,23 +113,20 @@ class SurvivalDisplay(CurveDisplay):
         """
         check_choice("kind", kind, list(_KINDS)[:2])
         drawing = {"times": times, "every_step": every_step, "censor_marks": censor_marks}
-        read = partial(
-            Groups.of, groups=groups, sample_weight=sample_weight, level=level, robust=robust
-        )
+        drawing |= {"name": name, "level": level, "robust": robust}
+        read = partial(Groups.of, groups=groups, sample_weight=sample_weight, **drawing)
         label, shown = _KINDS[kind], {0: ""}
         if kind == "overall_survival":
             _refuse_cause(cause, kind)
-            found = {0: read(_deaths(y), **drawing)}
+            found = {0: read(_deaths(y))}
         elif is_multivariate(y):
             given, label = read_outcomes(y), "Survival probability"
             shown = shown_causes(given.labels, cause, cause_names, "outcome")
-            found = {
-                k: read(one_outcome(given.time[:, k], given.event[:, k]), **drawing) for k in shown
-            }
+            found = {k: read(one_outcome(given.time[:, k], given.event[:, k])) for k in shown}
         elif cause is None:
-            found = {0: read(y, **drawing)}
+            found = {0: read(y)}
         else:
-            whole, label = read(y, **drawing), "Kaplan–Meier, other causes censored"
+            whole, label = read(y), "Kaplan–Meier, other causes censored"
             shown = shown_causes(whole.events.labels, cause, cause_names)
             found = {k: _censoring_others(whole, k) for k in shown}
 
@@ -140,14 +139,14 @@ class SurvivalDisplay(CurveDisplay):
             # Each outcome has its own risk set, and the causes of one target share theirs.
             sets = own if is_multivariate(y) else {next(iter(own)): ""}
             table = []
-            for k, name in sets.items() if at_risk else ():
-                table += found[k].counts(f"At risk: {name}" if len(sets) > 1 else "At risk")
-            for k, name in own.items() if events else ():
-                heading = f"Events: {name}" if len(own) > 1 else "Events"
+            for k, title in sets.items() if at_risk else ():
+                table += found[k].counts(f"At risk: {title}" if len(sets) > 1 else "At risk")
+            for k, title in own.items() if events else ():
+                heading = f"Events: {title}" if len(own) > 1 else "Events"
                 table += found[k].counts(heading, lambda rows: rows.observed)
             note = first.note({name: found[k].log_rank() for k, name in own.items() if p_value})
             # Where the legend names only groups, a title names the cause.
-            titled = panels or (len(shown) == 1 and groups is not None)
+            titled = panels or (len(shown) == 1 and any(first.names))
             (panel,) = arranged(curve, first.names, own, titled)
             drawn.append(replace(panel, note=note, table=tuple(table)))
         return cls(drawn, "Time", f"1 − {label}" if complement else label).plot(ax)
@@ -231,6 +230,7 @@ class CumulativeHazardDisplay(CurveDisplay):
         cause: Any = None,
         times: Any = None,
         level: float | None = 0.95,
+        name: str = "",
         sample_weight: Any = None,
         robust: bool = False,
         at_risk: bool = True,
@@ -248,14 +248,15 @@ class CumulativeHazardDisplay(CurveDisplay):
         log-rank test, and the bands come from a normal interval on the logarithm.
         """
         drawing = {"times": times, "every_step": every_step, "censor_marks": censor_marks}
-        found = Groups.of(y, groups, sample_weight, level=level, robust=robust, **drawing)
+        found = Groups.of(y, groups, sample_weight, name, level=level, robust=robust, **drawing)
         labels, panels = found.events.labels, has_panels(panels, ax)
         shown, drawn = shown_causes(labels, cause, cause_names), []
         for own in by_panel(shown, panels):
             note = found.note({name: found.log_rank(k) for k, name in own.items() if p_value})
             (panel,) = arranged(found.cumulative_hazard, found.names, own, panels)
             drawn.append(with_table(replace(panel, note=note), found, at_risk, events, labels, own))
-        return cls(drawn, "Time", axis_label("Cumulative hazard", shown, found, panels)).plot(ax)
+        label = axis_label("Cumulative hazard", labels, shown, found.names, panels)
+        return cls(drawn, "Time", label).plot(ax)
 
     @classmethod
     def from_estimator(
@@ -285,5 +286,6 @@ class CumulativeHazardDisplay(CurveDisplay):
             limits = band_of(hazard, grid, partial(hazard_limits, inner, X, level), top=np.inf)
         curve = from_arrays(grid, hazard, limits, has_steps(inner))
         shown = shown_causes(inner.fit.labels, cause, cause_names)
-        drawn = arranged(curve, rows, shown, has_panels(panels, ax))
-        return cls(drawn, "Time", "Cumulative hazard").plot(ax)
+        panels = has_panels(panels, ax)
+        label = axis_label("Cumulative hazard", inner.fit.labels, shown, rows, panels)
+        return cls(arranged(curve, rows, shown, panels), "Time", label).plot(ax)

@@ -8,14 +8,6 @@ import skcr
 from skcr import metrics, plotting
 from tests.helpers import RISK_MODELS, TIMES, each, make, problem
 
-pyplot = pytest.importorskip("matplotlib.pyplot")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
 
 def drawn(display, line=0):
     display.figure_.canvas.draw()
@@ -23,7 +15,7 @@ def drawn(display, line=0):
 
 
 @each(RISK_MODELS)
-def test_the_displays_draw_the_models_own_numbers(cls):
+def test_the_displays_draw_the_models_own_numbers(cls, pyplot):
     X, y = problem(cls)
     model = make_pipeline(StandardScaler(), make(cls)).fit(X, y)
     risk, ax = skcr.predict_cumulative_incidence(model, X, TIMES), pyplot.subplots()[1]

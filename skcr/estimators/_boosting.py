@@ -49,14 +49,14 @@ def _fit_cause(
     coef, trees, gain = np.zeros((1, len(center))), (), np.zeros(scaled.shape[1] + 2)
     if terms.size and sample.failed.sum() >= model.cv:
         coef = additive_cox(sample, terms - center, smooth, model.cv)
-        linear, categories = (terms - center) @ coef.T, list(features.levels)
+        linear, categories = (terms - center) @ coef[:-1].T, list(features.levels)
         trees, gain = grow_trees(model, sample, edges, scaled, categories, linear, seed)
     predictor, (cut, row, period) = BoostedPredictor(center, coef, trees), sample.by_period(edges)
     jumps = cut.breslow(predictor.load()(scaled, terms, row, period))
 
     # Like a split's gain, events × the variance of a column's effect is twice a log-likelihood.
     to_columns = sparse.csr_array(
-        (coef.mean(axis=0), (np.arange(len(source)), source)), (len(source), scaled.shape[1])
+        (coef[-1], (np.arange(len(source)), source)), (len(source), scaled.shape[1])
     )
     variance = np.average(((terms - center) @ to_columns) ** 2, axis=0, weights=sample.weight)
     in_cox = sample.weight @ sample.failed * variance

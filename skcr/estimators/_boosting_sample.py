@@ -11,6 +11,9 @@ from skcr._common import Array
 # Equal rows are different people who happen to agree, and not copies, if so many distinct rows
 # have their covariates, and if they would give each fold so many.
 _SHARED_BY, _IN_EACH_FOLD = 4, 2
+# The best of many fits gains a little by chance. A more flexible model has to raise the held-out
+# log-likelihood by this much, which is a likelihood ratio of 20.
+_EVIDENCE = 3.0
 
 
 def pattern_hash(scaled: Array) -> Array:
@@ -71,6 +74,11 @@ class Sample:
         own = (each[first] for each in (given.rows, given.start, given.stop, given.failed))
         # Penalties count rows, and must not depend on the scale of the weights.
         return cls(*own, weight / weight.mean(), fold, given.n_times)
+
+    @property
+    def evidence(self) -> float:
+        """The gain in log-likelihood that is more than chance. Unequal weights add to the noise."""
+        return _EVIDENCE * float(np.mean(self.weight**2))
 
     def failures(self, weight: Array) -> Array:
         """The weight of the events at each time."""

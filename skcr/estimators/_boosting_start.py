@@ -11,8 +11,9 @@ from skcr.results._boosted_curves import MAX_LOG_RISK
 
 # Ridge penalties are the precisions of normal priors on log hazard ratios. From strong to weak,
 # these are for the lines and indicators; the smooth terms have each multiple of them in turn.
+# The first multiple leaves nothing of those.
 _PENALTIES = 3.0 ** np.arange(8, -1, -1)
-_SMOOTH_FACTORS = (100.0, 10.0, 1.0)
+_SMOOTH_FACTORS = (1e6, 10.0, 1.0)
 # A path ends when its cross-validated log-likelihood has fallen this far below its best.
 _HOPELESS = 2.0
 # The slope of the log-likelihood, per standard error of a coefficient, at which a fit stops.
@@ -48,12 +49,13 @@ def _ridge(
 
 
 def additive_cox(sample: Sample, terms: Array, smooth: Array, n_folds: int) -> Array:
-    """Coefficients of shape (folds, terms) for centred `terms`, each fitted without its fold.
+    """Coefficients of shape (folds + 1, terms) for centred `terms`: fitted without each fold,
+    and then to all rows.
 
     The penalties are judged by Verweij and van Houwelingen's cross-validated partial likelihood.
     The fits are averaged with that likelihood as their weight, which is steadier than the best.
     """
-    weights = [sample.weight * (sample.fold != fold) for fold in range(n_folds)]
+    weights = [sample.weight * (sample.fold != fold) for fold in range(n_folds + 1)]
     expected = sample.weight * sample.exposure(sample.breslow(np.zeros(len(terms))))
     information = np.einsum("i,ij,ij->j", expected, terms, terms)
 
@@ -64,16 +66,17 @@ def additive_cox(sample: Sample, terms: Array, smooth: Array, n_folds: int) -> A
         )
         return whole - trained
 
-    fits = [np.zeros((n_folds, terms.shape[1]))]
+    fits = [np.zeros((n_folds + 1, terms.shape[1]))]
     scores = [sum(map(held_out, fits[0], weights))]
-    for factor in _SMOOTH_FACTORS if smooth.any() else (1.0,):
+    for factor in _SMOOTH_FACTORS if smooth.any() else _SMOOTH_FACTORS[:1]:
         coefs, best = fits[0], -np.inf
+        handicap = sample.evidence * (factor != _SMOOTH_FACTORS[0])
         for level in _PENALTIES:
             penalty = level * np.where(smooth, factor, 1.0)
             pairs = zip(weights, coefs, strict=True)
             coefs = np.array([_ridge(sample, terms, w, penalty, information, c) for w, c in pairs])
             fits.append(coefs)
-            scores.append(sum(map(held_out, coefs, weights)))
+            scores.append(sum(map(held_out, coefs, weights)) - handicap)
             if scores[-1] < (best := max(best, scores[-1])) - _HOPELESS:
                 break
     return np.tensordot(softmax(scores), fits, 1)

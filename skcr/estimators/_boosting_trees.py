@@ -82,7 +82,7 @@ def grow_trees(
         counts.append([booster.current_iteration() for booster in boosters])
         best = len(losses) - 1 if losses[-1] < losses[best] else best
     kept = list(zip(boosters, counts[best], strict=True))
-    if not all(counts[best]):
+    if losses[0] - losses[best] < sample.evidence or not all(counts[best]):
         return (), np.zeros(scaled.shape[1] + 2)
     # A step of this share of Newton's gains twice that share of what the whole step would.
     gain = 2 * model.learning_rate * sum(each.feature_importance("gain", n) for each, n in kept)

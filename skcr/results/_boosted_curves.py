@@ -30,10 +30,11 @@ def tree_inputs(scaled: Array, period: Array, linear: Array) -> Array:
 
 @record("boosted_predictor")
 class BoostedPredictor:
-    """One cause's log relative hazard: the mean, over the folds, of a Cox model and its trees.
+    """One cause's log relative hazard: a Cox model, and the mean of the folds' trees.
 
-    `coef` has the shape (folds, terms), for terms less their `center`. `trees` has each fold's
-    in LightGBM's text format, and is empty if none helped.
+    `coef` is for terms less their `center`. Its last row is that Cox model, and the others are the
+    folds' own, which their trees split. `trees` has each fold's in LightGBM's text format, and is
+    empty if none helped.
     """
 
     center: Array
@@ -48,7 +49,7 @@ class BoostedPredictor:
 
         def log_risk(scaled: Array, terms: Array, row: Array, period: Array) -> Array:
             linear = (terms - self.center) @ self.coef.T
-            out = linear.mean(axis=1)[row]
+            out = linear[row, -1]
             for part in blocks(len(row), scaled.shape[1], _TREE_BLOCK):
                 for fold, booster in enumerate(boosters):
                     inputs = tree_inputs(scaled[row[part]], period[part], linear[row[part], fold])

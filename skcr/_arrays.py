@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ BLOCK = 32_768
 PREDICTION_BLOCK = 500_000
 # From this many columns of up to this length, one sparse product beats a pass for each.
 _MANY_COLUMNS, _SHORT_COLUMN = 8, 4000
+# From this width on, one call for each row is faster than NumPy's own running sum.
+WIDE = 160
 
 
 @cache
@@ -46,6 +49,15 @@ def in_blocks(n_rows: int, shape: tuple[int, ...], predict: Callable[[slice], Ar
         for rows in prediction_blocks(n_rows, int(np.prod(shape))):
             out[rows] = predict(rows)
     return out
+
+
+def accumulate(operation: np.ufunc, values: Array) -> Array:
+    """Running sums or products along the first axis, in place."""
+    if values[:1].size < WIDE:
+        return operation.accumulate(values, axis=0, out=values)
+    for earlier, current in pairwise(values):
+        operation(earlier, current, out=current)
+    return values
 
 
 def divide(top: Any, bottom: Any) -> Array:

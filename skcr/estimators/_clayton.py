@@ -1,5 +1,6 @@
 """Dependent competing risks: latent times joined by a Clayton copula."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -43,6 +44,9 @@ _RUN_OFF = 100.0
 _PRECISE = 0.15
 # Past this Λ a margin's survival is 0 in any case, and differences of Λ would be noise.
 _SPENT = 1e6
+# This near to λ = 1, independence is closer than the bracket's rounding.
+_INDEPENDENT = 1e-8
+_LARGEST_POWER = 600.0
 
 
 def _row(margins: Margins, log_t: Array, failed: Array, threshold: float) -> Value:
@@ -107,6 +111,22 @@ class ClaytonRisks(JointModel):
             for rate, own in zip(rates, cumulative, strict=True)
         ]
         return np.exp(-joint), densities
+
+    def plain_first_event(
+        self, margins: Margins, cumulative: Sequence[Array], hazards: Sequence[Array]
+    ) -> tuple[Array, list[Array]]:
+        delta = value_of(margins.association()) - 1.0
+        if abs(delta) < _INDEPENDENT:
+            return super().plain_first_event(margins, cumulative, hazards)
+        # With a steeper δ someone is still left at the cut-off, so there it has to overflow.
+        most = _LARGEST_POWER if delta < _LARGEST_POWER / 30 else np.inf
+        powers = [np.exp(np.minimum(delta * each, most)) for each in cumulative]
+        inside = total(powers) - (len(powers) - 1.0)
+        free = np.exp(np.log(np.maximum(inside, 0.0) if delta < 0 else inside) * (-1.0 / delta))
+        common = free / inside
+        return free, [
+            hazard * power * common for hazard, power in zip(hazards, powers, strict=True)
+        ]
 
     def hazards(self, kind: str, margins: Margins, times: Array) -> Array:
         """At sorted times, shape (rows, K, T). Only the margins' outlast the event-free."""

@@ -4,7 +4,7 @@ Everything here is a function of `Margins`, that is, of linear predictors and ne
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,13 +15,17 @@ from skcr._common import Array, refuse_rows
 from skcr.distributions._jet import Value, expm1, log, total, value_of
 from skcr.distributions._margin import log_time, remainder
 from skcr.distributions._quadrature import REACH, crossing, split_mass
+from skcr.distributions._shared_grid import Edges, mass_gone
 from skcr.likelihoods._margins import Layout, Margins
+from skcr.likelihoods._plain_rates import plain_rates
 from skcr.targets._build import structured
 from skcr.targets._labels import unused_label
 from skcr.targets._records import Events
 
 # First cuts of the whole range of w, which save halving down to where the data are.
 PANELS = np.array([-REACH, -3.5, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5, REACH])
+# From this many rows on, a grid that they share is faster than each one's own.
+MANY = 40
 
 
 class Part(NamedTuple):
@@ -151,6 +155,34 @@ class JointModel(ABC):
             out[:, :, 1:] = split_mass(flow, margins.n_rows, cuts).cumsum(axis=2).transpose(1, 0, 2)
         out[:, empty] = 0.0
         return out[:, :, np.searchsorted(cuts, ends)]
+
+    def plain_first_event(
+        self, margins: Margins, cumulative: Sequence[Array], hazards: Sequence[Array]
+    ) -> tuple[Array, list[Array]]:
+        """`first_event` from the causes' `plain_rates`, with densities in place of logarithms."""
+        free = np.exp(-total(cumulative))
+        return free, [hazard * free for hazard in hazards]
+
+    def incidence_of_many(self, margins: Margins, times: Array) -> Array:
+        """`incidence` to within 1e-7, on a grid that the rows share."""
+        layout, parts = margins.layout, self.cause_parts(margins.layout)
+        cuts = np.union1d(ends := layout.w(times), -REACH)
+        if self.separate or len(cuts) == 1:
+            return self.incidence(margins, times)
+
+        def flow(rows: Array, w: Array) -> tuple[Array, list[Array]]:
+            own, log_t = margins.take(rows), layout.log_t(w)
+            log_jacobian = log_t + np.log(np.cosh(w))
+            rates = (plain_rates(own[part], log_t, log_jacobian) for part in parts)
+            return self.plain_first_event(own, *zip(*rates, strict=True))
+
+        out = np.zeros((len(parts), len(cuts), margins.n_rows))
+        failed = mass_gone(flow, Edges.of(margins.linear[parts]), cuts, out)
+        out = out[:, 1:] if np.array_equal(cuts[1:], ends) else out[:, np.searchsorted(cuts, ends)]
+        out[np.array(layout.empty)[parts]] = 0.0
+        if len(failed):
+            out[:, :, failed] = self.incidence(margins.take(failed), times).transpose(1, 2, 0)
+        return out.transpose(2, 0, 1)
 
     def draw_first(self, margins: Margins, ends: Array, random: Any) -> tuple[Array, Array]:
         """Each row's time and code: invert the event-free probability, then choose the cause."""

@@ -10,11 +10,13 @@ import numpy as np
 
 from skcr._common import Array, plain
 from skcr._public import record
-from skcr.distributions._jet import Value, fused, is_constant
+from skcr.distributions._jet import Value, fused, is_constant, total
 from skcr.distributions._margin import log_time
 from skcr.distributions._pairs import PAIR_COPULAS, PairCopula
 from skcr.distributions._quadrature import REACH, crossing, split_mass
+from skcr.distributions._shared_grid import Edges, mass_gone
 from skcr.likelihoods._joint import (
+    MANY,
     PANELS,
     Contribution,
     Factor,
@@ -24,6 +26,7 @@ from skcr.likelihoods._joint import (
     event_labels,
 )
 from skcr.likelihoods._margins import Layout, Margins
+from skcr.likelihoods._plain_rates import plain_rates
 from skcr.targets._build import DEATH, structured
 from skcr.targets._labels import sorted_labels
 from skcr.targets._records import Events
@@ -47,6 +50,14 @@ def log_residual(
     if is_constant(association, 0.0):
         return -second
     return fused(copula.log_conditional)(association, first, second)
+
+
+def _plain_residual(copula: str, association: Any, first: Array, second: Array) -> Array:
+    """S_2|1 itself, from both −log S. FGM's is a polynomial in the two survivals."""
+    if copula != "fgm":
+        return np.exp(PAIR_COPULAS[copula].log_conditional(association, first, second))
+    left = np.exp(-second)
+    return left * (1.0 + association * (1.0 - 2.0 * np.exp(-first)) * (1.0 - left))
 
 
 def _alive_after(
@@ -132,24 +143,49 @@ class Multistate(JointModel):
         either factor can be singular, and is u = v at t = ∞.
         """
 
-        def flow(end: Array, rows: Array, w: Array) -> tuple[Array, list[Array]]:
-            own, log_v = margins.take(rows), margins.layout.log_t(w)
+        def places(end: Array, w: Array) -> tuple[Array, Array, Array]:
+            """log u, log(t − u) and log(du / dw)."""
+            log_v = margins.layout.log_t(w)
             share = np.logaddexp(0.0, log_v - end)
-            log_u, log_r = log_v - share, end - share
+            return log_v - share, end - share, log_v - 2.0 * share + np.log(np.cosh(w))
+
+        def flow(end: Array, among: Array, rows: Array, w: Array) -> tuple[Array, list[Array]]:
+            own, (log_u, log_r, log_jacobian) = margins.take(among[rows]), places(end, w)
             rates = [own[part].rates(log_u) for part in self.cause_parts(margins.layout)]
             cumulative = sum(rate.cumulative for rate in rates)
-            log_jacobian = log_u - share + np.log(np.cosh(w)) - cumulative
-            *onset, dead = (np.exp(rate.log_hazard + log_jacobian) for rate in rates)
+            *onset, dead = (np.exp(rate.log_hazard + log_jacobian - cumulative) for rate in rates)
             alive = [
                 density * np.exp(log_residual(self.pair, own, j, rates[j].cumulative, log_r))
                 for j, density in enumerate(onset)
             ]
             return np.exp(-cumulative), [*alive, np.maximum(dead + sum(onset) - sum(alive), 0.0)]
 
+        def plain_flow(end: Array, rows: Array, w: Array) -> tuple[Array, list[Array]]:
+            own, (log_u, log_r, log_jacobian) = margins.take(rows), places(end, w)
+            parts = self.cause_parts(margins.layout)
+            first, hazards = zip(
+                *(plain_rates(own[k], log_u, log_jacobian) for k in parts), strict=True
+            )
+            free, densities = self.plain_first_event(own, first, hazards)
+            alive = []
+            for j, onset in enumerate(densities[:-1]):
+                second = plain_rates(own[2 * j + 2], log_r)[0]
+                alive.append(
+                    onset * _plain_residual(self.copula, own.association(j), first[j], second)
+                )
+            return free, [*alive, total(densities) - total(alive)]
+
         out: Array = np.zeros((margins.n_rows, margins.layout.n_associations + 2, len(times)))
+        edges = Edges.of(margins.linear) if margins.n_rows >= MANY else None
         for column in np.flatnonzero(times > 0):
-            mass = split_mass(partial(flow, log_time(times[column])), margins.n_rows, PANELS)
-            out[:, 1:, column] = mass.sum(axis=2).T
+            end, left = log_time(times[column]), np.arange(margins.n_rows)
+            if edges:
+                mass = np.zeros((out.shape[1] - 1, 2, margins.n_rows))
+                left = mass_gone(partial(plain_flow, end), edges, PANELS[[0, -1]], mass)
+                out[:, 1:, column] = mass[:, 1].T
+            if len(left):
+                mass = split_mass(partial(flow, end, left), len(left), PANELS)
+                out[left, 1:, column] = mass.sum(axis=2).T
         # The error of quadrature must not let the dead return.
         out[:, -1] = np.minimum(np.maximum.accumulate(out[:, -1], axis=1), 1.0)
         out[:, 0] = np.maximum(1.0 - out[:, 1:].sum(axis=1), 0.0)

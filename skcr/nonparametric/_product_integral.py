@@ -1,12 +1,12 @@
 """Cumulative incidence from the jumps of cause-specific hazards."""
 
 from functools import cache
-from itertools import combinations_with_replacement, pairwise
+from itertools import combinations_with_replacement
 from math import comb, factorial
 
 import numpy as np
 
-from skcr._arrays import blocks
+from skcr._arrays import WIDE, accumulate, blocks
 from skcr._common import Array
 
 _ACCURACY = 1e-12
@@ -20,8 +20,6 @@ _HIGHEST_DEGREE, _MOST_TERMS = 12, 2000
 _BLOCK_COST, _TERM_COST, _CALL_COST, _DEGREE_COST = 0.25, 0.008, 80.0, 2500.0
 # The numbers in one pass over the merged blocks, which stay in cache.
 _CACHED = 160_000
-# From this width on, one call for each row is faster than NumPy's own running sum.
-_WIDE = 160
 
 
 def before(values: Array, first: float) -> Array:
@@ -49,15 +47,6 @@ def after(curves: Array, stops: Array) -> Array:
     if not curves.shape[-1]:
         return np.zeros((*curves.shape[:-1], len(stops)))
     return curves[..., np.maximum(stops - 1, 0)] * (stops > 0)
-
-
-def accumulate(operation: np.ufunc, values: Array) -> Array:
-    """Running sums or products along the first axis, in place."""
-    if values[:1].size < _WIDE:
-        return operation.accumulate(values, axis=0, out=values)
-    for earlier, current in pairwise(values):
-        operation(earlier, current, current)
-    return values
 
 
 class ProductIntegral:
@@ -192,7 +181,7 @@ class _Merged:
     def __call__(self, risk: Array) -> Array:
         n_causes, n_blocks = self.coefficients.shape[:2]
         out = np.empty((n_causes, len(self.stops), risk.shape[1]))
-        size = max(_CACHED // (n_causes * n_blocks), _WIDE)
+        size = max(_CACHED // (n_causes * n_blocks), WIDE)
         for rows in np.array_split(np.arange(risk.shape[1]), -(-risk.shape[1] // size)):
             own = slice(rows[0], rows[-1] + 1)
             out[:, :, own] = self._after_each_block(risk[:, own] / self.top)[:, self.stops]

@@ -20,6 +20,8 @@ Predictor = Callable[[Rows], Array]
 
 # An event-free probability below this has no interval of its own: it has rounded or been cut to 0.
 _EXHAUSTED = 1e-9
+# Dividing by a smaller one would magnify the error of the shortcuts that are taken for many rows.
+_RARE = 0.02
 # A hazard is unknown if a move along an unknown direction changes its logarithm by more than this,
 # and by more than this share of its standard error.
 _DRIFT, _DRIFT_SHARE = 1e-3, 0.05
@@ -78,6 +80,11 @@ class Curves(ABC):
         """The `probabilities`, given no event by each row's start."""
         prepare = partial(self.probabilities, n_rows=len(rows))
         slices, at_start = at_times_and_start(prepare, rows, times, after)
+        if len(rare := np.flatnonzero(at_start[:, 0, 0] < _RARE)):
+            prepare = partial(self.probabilities, n_rows=1)
+            slices[rare], at_start[rare] = at_times_and_start(
+                prepare, rows.take(rare), times, after[rare]
+            )
         return conditional(np.where(ahead(times, after), slices, at_start), at_start)
 
     def probabilities(self, times: Array, n_rows: int) -> Predictor:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import validate_data
 
 from skcr._arrays import PREDICTION_BLOCK, in_blocks, prediction_blocks
@@ -101,8 +102,10 @@ class Fitted:
             check_lengths(X=table, y=range(n_rows))
         if not (columns.names or self.supports.covariates):
             return self.rows(None, len(table))
-        validate_data(self.estimator, table, reset=False, skip_check_array=True)
         found = input_names(table)
+        named = isinstance(table, pd.DataFrame) and table.columns.tolist() == found
+        if found != columns.names or named != columns.named:
+            validate_data(self.estimator, table, reset=False, skip_check_array=True)
         if found != columns.names and sorted(found) == sorted(columns.names):
             raise ValueError(f"X has its columns in another order. Use {listing(columns.names)}.")
         with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ from skcr._common import Array
 from skcr._public import record
 from skcr.data._columns import Rows
 from skcr.distributions._margin import log_time
+from skcr.likelihoods._joint import MANY
 from skcr.likelihoods._margins import Layout, Margins
 from skcr.results._conditional import ahead, split_grid, with_event_free
 from skcr.results._curves import Centred, Curves, Predictor
@@ -49,11 +50,15 @@ class ParametricCurves(Curves):
         return self.layout.named_slots()
 
     def incidence(self, times: Array, n_rows: int) -> Predictor:
-        return lambda rows: self.model.incidence(self.margins(rows), times)
+        incidence = self.model.incidence if n_rows < MANY else self.model.incidence_of_many
+        return lambda rows: incidence(self.margins(rows), times)
 
     def variance(self, times: Array) -> Predictor:
         def slices(margins: Margins) -> Array:
-            curves = self.model.incidence(margins, times)
+            many = margins.n_rows >= MANY
+            curves = (self.model.incidence_of_many if many else self.model.incidence)(
+                margins, times
+            )
             return np.concatenate([-curves.sum(axis=1, keepdims=True), curves], axis=1)
 
         return partial(self.delta_variance, slices)

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skcr._arrays import accumulate
 from skcr._common import Array
 from skcr.likelihoods._risk_sets import Timeline
-from skcr.nonparametric._product_integral import accumulate
 from skcr.results._conditional import slice_signs
 from skcr.results._influence import TrainingInfluence
 

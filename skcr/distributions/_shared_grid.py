@@ -1,0 +1,131 @@
+"""Quadrature for many subjects on one grid, whose cost does not grow with the number of times.
+
+A few extreme subjects set the range and the degrees of polynomials through each density. Every
+subject's result is then checked against the exact probability that has gone.
+"""
+
+from functools import cache
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import legendre_p_all
+
+from skcr._arrays import accumulate, blocks
+from skcr._common import Array
+from skcr.distributions._quadrature import REACH, Flow
+
+# Where the extreme subjects are looked at, to find the range with all but a trace of their mass.
+_SURVEY, _TRACE = np.r_[-REACH, np.linspace(-6.0, 6.0, 121), REACH], 1e-9
+# A panel's coefficients are found from so many nodes. It is halved if it needs nearly all of them.
+_PROBES, _MOST_NODES, _MOST_HALVINGS = 72, 64, 6
+# What the coefficients that are left out may add up to; and how far a subject's total may be off.
+_TAIL, _TOLERANCE = 3e-8, 5e-8
+# The cuts at which that is checked. Where less than this is left, it is made exact at all of them.
+_CHECKS, _LITTLE_LEFT = 5, 1e-3
+# A linear predictor beyond this many interquartile ranges from the median must not set the grid.
+_OUTLYING = 4.0
+
+
+@cache
+def _rule(n_nodes: int) -> tuple[Array, Array]:
+    """Gauss–Legendre's nodes, and the matrix from values there to the coefficients of their
+    integral from −1.
+    """
+    nodes, weights = legendre.leggauss(n_nodes)
+    coefficients = (legendre.legvander(nodes, n_nodes - 1) * weights[:, None]).T
+    return nodes, legendre.legint(coefficients * (np.arange(n_nodes)[:, None] + 0.5), lbnd=-1)
+
+
+class Edges(NamedTuple):
+    """The rows whose linear predictors are extreme, and a mask of those that are no further out."""
+
+    rows: Array
+    inside: Array
+
+    @classmethod
+    def of(cls, linear: Array) -> "Edges":
+        """From linear predictors of shape (parts, rows)."""
+        some = np.sort(linear[:, :: 1 + linear.shape[1] // 200], axis=1)
+        low, middle, high = some[:, np.arange(1, 4) * some.shape[1] // 4].T[:, :, None]
+        inside = (np.abs(linear - middle) <= np.maximum(_OUTLYING * (high - low), 3.0)).all(axis=0)
+        if not len(rows := np.flatnonzero(inside)):
+            return cls(rows, inside)
+        own = linear.take(rows, axis=1)
+        directions = np.vstack([own, own.sum(axis=0), own.sum(axis=0) - 2.0 * own])
+        return cls(rows[np.unique([directions.argmin(axis=1), directions.argmax(axis=1)])], inside)
+
+
+def _panels(flow: Flow, rows: Array, cuts: Array) -> list[tuple[float, float, int]]:
+    """The start, half-width and degree of panels that serve these rows; none if that fails."""
+    survey = np.unique(np.clip(_SURVEY, cuts[0], cuts[-1]))
+    remaining = flow(rows, survey[:, None])[0]
+    # Where no one is left at a finite time, the density has a kink, which no other row shares.
+    smooth = (remaining[-1] > 0) | (cuts[-1] >= REACH)
+    rows, remaining = rows[smooth], remaining[:, smooth]
+    begun = ~(remaining[:1] - remaining < _TRACE).all(axis=1)
+    ended = (remaining - remaining[-1:] < _TRACE).all(axis=1)
+    if not (begun.any() and ended.any()):
+        return []
+    starts, (probes, integral), found = survey[[max(begun.argmax() - 1, 0)]], _rule(_PROBES), []
+    half = (survey[ended.argmax()] - starts[0]) / 2
+    for _ in range(_MOST_HALVINGS + 1):
+        points = (starts[:, None] + half * (1.0 + probes)).reshape(-1, 1)
+        densities = np.hstack(np.broadcast_arrays(*flow(rows, points)[1]))
+        coefficients = half * integral @ densities.reshape(len(starts), _PROBES, -1)
+        tails = np.cumsum(np.abs(coefficients)[:, ::-1], axis=1).max(axis=2)
+        degrees = _PROBES + 1 - np.count_nonzero(tails < _TAIL, axis=1)
+        fine = degrees <= _MOST_NODES
+        found += zip(starts[fine], repeat(half), degrees[fine])
+        if fine.all():
+            return found
+        starts, half = np.append(starts[~fine], starts[~fine] + half), half / 2
+        if len(starts) > 2 * _MOST_HALVINGS:
+            break
+    return []
+
+
+def _nodes_and_weights(start: float, half: float, degree: int, cuts: Array) -> tuple[Array, Array]:
+    """Of one panel. The weights of the integrals up to each cut have the shape (cuts, nodes)."""
+    places = np.clip((cuts - start) / half - 1.0, -1.0, 1.0)
+    # Over a whole panel, Gauss's rule is exact to twice the degree.
+    n_nodes = 2 + (degree if (np.abs(places) < 1.0).any() else degree // 2)
+    nodes, integral = _rule(int(n_nodes))
+    so_far = legendre_p_all(len(nodes), places)[0].T @ integral
+    return start + half * (1.0 + nodes), half * (so_far - so_far[0])
+
+
+def _scale_to_exact(flow: Flow, rows: Array, cuts: Array, gone: Array) -> Array:
+    """Share out the exact mass of each interval as `gone` does. Rounding is shared evenly."""
+    remaining, steps = flow(rows, cuts[:, None])[0], np.maximum(np.diff(gone, axis=1), 1e-300)
+    steps *= np.maximum(remaining[:-1] - remaining[1:], 0.0) / steps.sum(axis=0)
+    return np.cumsum(steps, axis=1)
+
+
+def mass_gone(flow: Flow, edges: Edges, cuts: Array, out: Array) -> Array:
+    """Fill `out` with what has gone each way since the first cut: shape (ways, cuts, rows).
+
+    It returns the rows for which that failed. `flow` need not guard against overflow.
+    """
+    if not (panels := _panels(flow, edges.rows, cuts) if len(edges.rows) else []):
+        return np.arange(len(edges.inside))
+    nodes, weights = map(
+        np.hstack, zip(*(_nodes_and_weights(*p, cuts) for p in panels), strict=True)
+    )
+    checked = np.unique(np.linspace(0, len(cuts) - 1, _CHECKS).astype(np.intp))
+    points, settled = np.append(nodes, cuts[checked])[:, None], edges.inside.copy()
+    left = np.empty(len(settled))
+    for block in blocks(len(settled), len(points)):
+        remaining, densities = flow(np.arange(block.start, block.stop), points)
+        remaining, gone = remaining[len(nodes) :], out[:, :, block]
+        for own, density in zip(gone, densities, strict=True):
+            np.matmul(weights, density[: len(nodes)], out=own)
+        error = gone[:, checked].sum(axis=0) - (remaining[0] - remaining)
+        settled[block] &= np.abs(error).max(axis=0) < _TOLERANCE
+        left[block] = remaining[-1]
+    for own in out:
+        accumulate(np.maximum, own)
+    if len(rows := np.flatnonzero(settled & (left < _LITTLE_LEFT))):
+        out[:, 1:, rows] = _scale_to_exact(flow, rows, cuts, out[:, :, rows])
+    return np.flatnonzero(~settled)

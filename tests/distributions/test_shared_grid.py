@@ -1,0 +1,79 @@
+"""Predictions for many subjects on one grid, against each subject's own adaptive quadrature."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import skcr
+from skcr.likelihoods import _joint
+
+TIMES = [0, 1e-6, *np.linspace(0.01, 3, 30), 50, np.inf]
+# Shen and Thall's leukaemia fit, which has a spike: (shape, scale, link) of each part.
+LEUKAEMIA = {
+    "death": (1.228, 0.276, 1.798),
+    1: (17.991, 0.070, 14.646),
+    "after 1": (1.543, 1.062, 2.271),
+    2: (3.486, 0.264, 1.321),
+    "after 2": (1.124, 0.361, 0.845),
+}
+
+
+def subjects():
+    x = np.random.default_rng(0).normal(size=120)
+    return pd.DataFrame({"x": np.r_[x, 8, -8, 1e6, -1e6]})
+
+
+def clayton(association, rho, link):
+    params = {}
+    for part, (kappa, slope) in {1: (-0.5, 0.8), 2: (-1.5, -0.5)}.items():
+        params |= {(part, "(log_kappa)"): kappa, (part, "(rho)"): rho / part, (part, "x"): slope}
+    model = skcr.ClaytonJointCR(association=association, link=link)
+    return skcr.from_parameters(model, pd.Series(params))
+
+
+def shen_thall(copula, association):
+    params = {}
+    for slope, (part, (shape, scale, link)) in enumerate(LEUKAEMIA.items()):
+        params |= {(part, "(log_scale)"): np.log(scale), (part, "(shape)"): shape}
+        params |= {(part, "(link)"): link, (part, "x"): 0.3 * (slope - 2)}
+    model = skcr.ShenThallMultistate(copula=copula, association=association)
+    return skcr.from_parameters(model, pd.Series(params))
+
+
+def in_small_batches(predict, X):
+    size = _joint.MANY - 1
+    return np.concatenate([predict(X[start : start + size]) for start in range(0, len(X), size)])
+
+
+@pytest.mark.parametrize("association", [0, 0.5, 1, 1 + 1e-7, 3, 300])
+@pytest.mark.parametrize(("rho", "link"), [(0.5, "cloglog"), (-0.7, "logit"), (0.1, 1e-7)])
+@pytest.mark.parametrize("n_times", [20, len(TIMES)])
+def test_claytons_risks_do_not_depend_on_the_batch(association, rho, link, n_times):
+    model, X, times = clayton(association, rho, link), subjects(), TIMES[:n_times]
+    together = model.predict_cumulative_incidence(X, times)
+    alone = in_small_batches(lambda own: model.predict_cumulative_incidence(own, times), X)
+    assert_allclose(together, alone, atol=5e-7)
+    assert_allclose(together.sum(axis=1), 1, atol=1e-12)
+
+
+@pytest.mark.parametrize(("copula", "association"), [("fgm", -0.7), ("plackett", 8)])
+def test_the_states_of_a_spiked_model_do_not_depend_on_the_batch(copula, association):
+    model, X = shen_thall(copula, association), subjects()
+    for predict in (model.predict_cumulative_incidence, model.predict_state_probabilities):
+        alone = in_small_batches(lambda own, f=predict: f(own, TIMES[::6]), X)
+        assert_allclose(predict(X, TIMES[::6]), alone, atol=5e-7)
+
+
+def test_only_the_outliers_need_a_grid_of_their_own(monkeypatch):
+    sizes, careful = [], _joint.split_mass
+    monkeypatch.setattr(_joint, "split_mass", lambda f, n, c: sizes.append(n) or careful(f, n, c))
+    clayton(3, 0.5, "cloglog").predict_cumulative_incidence(subjects(), TIMES[:20])
+    assert 2 <= sum(sizes) <= 4
+
+
+def test_a_rare_start_does_not_magnify_the_error():
+    model, X = clayton(3, 0.5, "cloglog"), subjects()[:120] / 4
+    assert model.predict_survival_function(X, 5.0).min() < 1e-7
+    alone = in_small_batches(lambda own: model.predict_cumulative_incidence(own, 5.2, 5.0), X)
+    assert_allclose(model.predict_cumulative_incidence(X, 5.2, 5.0), alone, atol=1e-6)

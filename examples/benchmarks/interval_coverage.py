@@ -27,7 +27,10 @@ RISK = np.exp(BETA @ SUBJECT[0])
 
 @dataclass(frozen=True)
 class Setting:
-    """`draw(random, X)` gives a target. `truth` is by (part, term), and `risk` is at `TIME`."""
+    """`draw(random, X)` gives a target. `truth` is by (part, term), and `risk` is at `TIME`.
+
+    With `entry`, subjects enter uniformly between its two times, and at 0 if that is below 0.
+    """
 
     model: object
     draw: Callable
@@ -36,6 +39,7 @@ class Setting:
     covariates: bool = True
     time: float = TIME
     sizes: tuple = (200, 2000)
+    entry: tuple | None = None
 
 
 def coefficients(*parts):
@@ -71,6 +75,17 @@ def subdistribution(random, X):
     return direct(
         random, lambda t: gompertz(t, np.exp(BETA[:2] @ X.T)), random.uniform(0.5, 5, len(X))
     )
+
+
+def first_cause_only(random, X):
+    """The second cause takes whoever escapes the first, at a rate that depends on `X`."""
+    risk = np.exp(BETA[:2] @ X.T)
+    escaped = 1 - gompertz(np.inf, risk)[0]
+
+    def incidence(t):
+        return np.array([gompertz(t, risk)[0], escaped * -np.expm1(-0.5 * risk[1] * t)])
+
+    return direct(random, incidence, random.uniform(0.5, 5, len(X)))
 
 
 def clayton_risk():
@@ -173,11 +188,34 @@ SETTINGS = {
         coefficients(0, 1) | {("0 & 1", "(association)"): 4.0},
     ),
 }
+for baseline in ("gompertz", "spline"):
+    weighted = skcr.GompertzCIF(method="weighted", baseline=baseline)
+    for causes, draw, truth in (
+        ("both", subdistribution, BY_CAUSE),
+        ("first", first_cause_only, coefficients(1)),
+    ):
+        for name, entry in (("", None), ("-most-late", (-0.5, 1)), ("-all-late", (0, 1))):
+            setting = Setting(weighted, draw, DIRECT_RISK, truth, sizes=(2000,), entry=entry)
+            SETTINGS[f"weighted-{baseline}-{causes}{name}"] = setting
 for family, parameters in {
     "gompertz3": [(0.021, -0.107, 0.118), (0.014, -0.013, -1.118)],
     "gompertz4": [(0.2, 0.4, 0.15, -0.1), (0.1, 0.5, 4.0, -0.08)],
 }.items():
     SETTINGS |= {f"{family}-{p}": haile(family, parameters, p / 100) for p in (5, 10, 20)}
+
+
+def cohort(setting, random, n_rows):
+    """Under delayed entry, the first `n_rows` who are still event-free when they would enter."""
+    n_drawn = n_rows * (1 if setting.entry is None else 3)
+    X = np.column_stack([random.uniform(-1.5, 1.5, n_drawn), random.integers(0, 2, n_drawn)])
+    y = setting.draw(random, X)
+    if setting.entry is None:
+        return X, y
+    entry = np.maximum(random.uniform(*setting.entry, n_drawn), 0)
+    seen = np.flatnonzero(entry < y["time"])[:n_rows]
+    return X[seen], skcr.make_target(
+        time=y["time"][seen], event=y["event"][seen], entry=entry[seen]
+    )
 
 
 def replicate(name, n_rows, seed):
@@ -186,8 +224,7 @@ def replicate(name, n_rows, seed):
     A risk counts as noted if any line of the summary has a note.
     """
     setting, random = SETTINGS[name], np.random.default_rng([seed, n_rows, *name.encode()])
-    X = np.column_stack([random.uniform(-1.5, 1.5, n_rows), random.integers(0, 2, n_rows)])
-    y, subject = setting.draw(random, X), SUBJECT if setting.covariates else None
+    (X, y), subject = cohort(setting, random, n_rows), SUBJECT if setting.covariates else None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

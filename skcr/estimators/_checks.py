@@ -37,10 +37,11 @@ def _representatives(fit: Fit, data: Data, size: int) -> tuple[Rows, Array]:
     if target.subject is not None:
         rows, weight = rows.take(target.spells.first), weight[target.spells.first]
     direction = np.ones(rows.design.shape[1])
+    design = np.nan_to_num(rows.design) if fit.specification is None else rows.design
     if fit.specification is not None:
         first, *others = fit.by_coefficient(fit.estimates.value, 0.0)[:, fit.columns.in_design()]
         direction = np.nan_to_num((first - 0.5 * sum(others)) * fit.columns.scale)
-    rank = np.nan_to_num(rows.design) @ direction + 1e3 * rows.stratum
+    rank = design @ direction + 1e3 * rows.stratum
     chosen, share = subsample(np.zeros(len(rows), dtype=np.intp), rank, weight, size)
     return rows.take(chosen), share / share.sum()
 

@@ -10,7 +10,7 @@ the distinct times. So the integral is a cumulative sum from the end, and a pass
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,6 +87,15 @@ class WeightedRows:
         )
 
 
+class _Terms(NamedTuple):
+    """What depends on the baseline: log Λ′ at the events, and what `_baseline` gives."""
+
+    log_hazards: list[tuple[Block, Value]]
+    cumulative: Array
+    after: Array
+    logs: list[Any]
+
+
 class WeightedLikelihood:
     """One cause's weighted likelihood, as the solver's `RowLoss`. It has no boundary."""
 
@@ -101,6 +110,8 @@ class WeightedLikelihood:
         competing = (rows.code > 0) & (rows.code != part + 1)
         self.carried = competing / rows.observable[rows.exit]
         self.events, failed = [], np.flatnonzero(rows.code == part + 1)
+        # The last point with derivatives, whose terms the scores at the maximum need again.
+        self._last: tuple[Array, Array, _Terms] | None = None
         for own in (failed[block] for block in blocks(len(failed), 1, _BLOCK)):
             block = Block(own, rows.design[:, own], rows.weight[own], {})
             self.events.append((block, family.log_hazard_at(log_t[rows.exit[own]])))
@@ -116,17 +127,19 @@ class WeightedLikelihood:
 
     def _baseline(self, margins: Margins) -> tuple[Array, Array, list[Any]]:
         """H on the grid, with its derivatives by the shapes as further rows; the sums of W dH that
-        come after each time, likewise; and log H, block by block.
+        come after each time, likewise; and log H, block by block from the last.
         """
         constants, _, level = margins.constants(self.part)
         shapes, observable = self.shapes * (margins.free is not None), self.rows.observable
-        cumulative, after = np.zeros((2, 1 + len(shapes), len(observable)))
-        logs = [log_cumulative(*constants) - level for _, log_cumulative in self.grid]
-        for (j, _), own in zip(self.grid[::-1], logs[::-1], strict=True):
+        cumulative, after = np.empty((2, 1 + len(shapes), len(observable)))
+        after[:, -1] = 0.0
+        logs = []
+        for j, log_cumulative in self.grid[::-1]:
+            logs.append(own := log_cumulative(*constants) - level)
             np.exp(value_of(own), out=cumulative[0, j])
             for row, slot in enumerate(shapes, 1):
-                if isinstance(own, Jet) and slot in own.gradient:
-                    np.multiply(cumulative[0, j], own.gradient[slot], out=cumulative[row, j])
+                slope = own.gradient.get(slot, 0.0) if isinstance(own, Jet) else 0.0
+                np.multiply(cumulative[0, j], slope, out=cumulative[row, j])
             stop = min(j.stop, len(observable) - 1)
             if stop > j.start:
                 steps = np.diff(cumulative[:, j.start : stop + 1])
@@ -138,6 +151,19 @@ class WeightedLikelihood:
             after if self.rows.ends is None else after - after[:, self.rows.ends],
             logs,
         )
+
+    def _terms(self, x: Array, free: Array | None) -> _Terms:
+        own = slice(self.linear[0], self.layout.starts[self.part + 1])
+        if (
+            free is not None
+            and self._last
+            and all(map(np.array_equal, self._last[:2], (x[own], free[own])))
+        ):
+            return self._last[2]
+        margins, self._last = Margins(self.layout, x, free), None
+        terms = _Terms(list(self._log_hazards(margins)), *self._baseline(margins))
+        self._last = None if free is None else (x[own].copy(), free[own].copy(), terms)
+        return terms
 
     def _exposure(self, cumulative: Array, after: Array, block: slice) -> Array:
         """What multiplies exp(xβ) in some rows, for each row of `cumulative`."""
@@ -160,11 +186,11 @@ class WeightedLikelihood:
     def evaluate(
         self, x: Array, free: Any, threshold: float = 0.0, added: Any = None
     ) -> Evaluation:
-        margins, totals = Margins(self.layout, x, free), Totals(self.layout, free is not None)
-        for block, row in self._log_hazards(margins):
+        log_hazards, cumulative, after, logs = self._terms(x, free)
+        totals = Totals(self.layout, free is not None)
+        for block, row in log_hazards:
             totals.add(block, row)
         (value, gradient, hessian), risk = totals.loss(), np.empty(len(self.weight))
-        cumulative, after, logs = self._baseline(margins)
         width = len(self.linear)
         gram, cross = np.zeros((width, width)), np.zeros((len(cumulative), width))
         for block in blocks(len(risk), 1, _BLOCK):
@@ -190,7 +216,7 @@ class WeightedLikelihood:
         self, hessian: Array, multiples: Array, cumulative: Array, logs: list[Jet]
     ) -> None:
         """Σ multiples · ∂²H, where ∂²H = ∂H ∂log H + H ∂²log H."""
-        for (j, _), own in zip(self.grid, logs, strict=True):
+        for (j, _), own in zip(self.grid[::-1], logs, strict=True):
             counted = cumulative[:, j] * multiples[j]
             for slot, slope in own.gradient.items():
                 hessian[slot, self.shapes] += counted[1:] @ slope
@@ -199,10 +225,9 @@ class WeightedLikelihood:
 
     def scores(self, x: Array, free: Array, pieces: Sequence[slice]) -> Iterator[Array]:
         """Each row's gradient by the part's slots but the link: (slots, rows) for each piece."""
-        margins = Margins(self.layout, x, free)
-        cumulative, after, _ = self._baseline(margins)
+        log_hazards, cumulative, after, _ = self._terms(x, free)
         at_event = np.zeros((1 + len(self.shapes), len(self.weight)))
-        for block, row in self._log_hazards(margins):
+        for block, row in log_hazards:
             for line, slot in zip(at_event, [self.linear[0], *self.shapes], strict=True):
                 line[block.rows] = row.gradient.get(slot, 0.0)
         for piece in pieces:

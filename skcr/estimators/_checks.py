@@ -29,6 +29,8 @@ _FEW, _MANY, _SUSPECT = 48, 2000, 0.6
 _HEAVY_TIES, _MANY_TIED = 0.05, 10
 # The share of the eventual risk that may come after the end of follow-up.
 _BEYOND = 0.5
+# The time before the first entry is long beyond this share of the median event time.
+_LONG_UNSEEN = 1 / 3
 
 
 def _representatives(fit: Fit, data: Data, size: int) -> tuple[Rows, Array]:
@@ -130,12 +132,13 @@ def first_entry(target: Any) -> float:
 
 def before_first_entry(fit: Fit, data: Data) -> Diagnostic:
     """A parametric curve from time 0 extrapolates until someone enters. That matters where it puts
-    much risk there.
+    much of the risk there, or some and over a long time, as on the scale of age.
     """
     (rows, share), time = _representatives(fit, data, _FEW), first_entry(data.target)
     event_free = fit.curves.model.first_event(fit.curves.margins(rows), log_time(np.array(time)))[0]
     risk = float(1.0 - share @ np.maximum(event_free, 0.0))
-    code = "risk_before_entry" if risk > _FAR else "before_first_entry"
+    matters = risk > _BEYOND or (risk > _FAR and time > _LONG_UNSEEN * fit.median_time)
+    code = "risk_before_entry" if matters else "before_first_entry"
     return Diagnostic(code, details={"time": time, "risk": risk})
 
 

@@ -182,3 +182,38 @@ def test_simultaneous_events_contribute_the_mixed_derivative_and_count_for_each_
         ClaytonJointCR(both=9).fit(data.X, y)
     with pytest.raises(ValueError, match=r"with 3 causes.*0\.5"):
         ClaytonJointCR(association=0.2).fit(data.X, y)
+
+
+@pytest.mark.parametrize("association", [0.5, 1, 3])
+def test_the_three_hazards_are_the_slopes_of_the_curves(association):
+    X, y = skcr.datasets.load_melanoma(return_X_y=True)
+    model, times = skcr.ClaytonJointCR(association=association).fit(X, y), np.array([6, 2, 6.0])
+    up, here, down = (
+        model.predict_cumulative_incidence(X[:3], times + s) for s in (0.01, 0, -0.01)
+    )
+    density = (up - down)[:, 1:] / 0.02
+    latent = np.log([model.predict_marginal_survival(X[:3], times + s) for s in (-1e-4, 1e-4)])
+    expected = {
+        "subdistribution": density / (1 - here[:, 1:]),
+        "cause_specific": density / here[:, :1],
+        "marginal": (latent[0] - latent[1]) / 2e-4,
+    }
+    for kind, values in expected.items():
+        assert_allclose(model.predict_hazard(X[:3], times, kind=kind), values, rtol=1e-4)
+        assert (model.predict_hazard(X[:3], [0, 1e4, np.inf], kind=kind) >= 0).all()
+
+
+def test_exponential_margins_at_independence_are_poisson_regression():
+    from sklearn.linear_model import PoissonRegressor
+
+    X, y = skcr.datasets.load_melanoma(return_X_y=True)
+    edges = np.array([0, 3, np.inf])
+    patient, period = np.nonzero(y["time"][:, None] > edges[:-1])
+    entry, time = edges[period], np.minimum(y["time"][patient], edges[period + 1])
+    event = y["event"][patient] * (time == y["time"][patient])
+    rows = X.iloc[patient].assign(later=period)
+    model = skcr.ClaytonJointCR(baseline="exponential", association=1)
+    model.fit(rows, skcr.make_target(entry=entry, time=time, event=event, subject=patient))
+    poisson = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12)
+    poisson.fit(rows, (event == 1) / (time - entry), sample_weight=time - entry)
+    assert_allclose(model.coef_[0], poisson.coef_, atol=1e-7)

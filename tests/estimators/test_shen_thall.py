@@ -8,6 +8,7 @@ import skcr
 from skcr import ShenThallMultistate
 from skcr.datasets._loaders import colon_patients
 from skcr.inference import likelihood_ratio_test
+from tests.helpers import published_survival
 
 X, Y = skcr.datasets.load_colon(return_X_y=True)
 # The paper's fit to its leukaemia trial, as (φ, λ, c) for each part, and the two α.
@@ -253,3 +254,50 @@ def test_many_deaths_on_the_day_warn_and_the_wrong_target_is_refused():
         ShenThallMultistate().fit(None, skcr.datasets.load_melanoma().target)
     with pytest.raises(ValueError, match="'relaps' is not among the parts"):
         ShenThallMultistate(link={"relaps": 1}).fit(None, Y)
+
+
+def test_table_iii_is_matched_without_the_six_who_relapse_on_their_last_day(colon):
+    frame, y = colon_patients()
+    kept = ~(y["observed"] & (y["time"] == y["death_time"]))
+    known = kept & frame["nodes"].notna().to_numpy()
+    rows = np.column_stack([frame["rx"] == "Lev+5FU", np.log1p(frame["nodes"])])[known]
+    full, no_treatment = (ShenThallMultistate().fit(own, y[known]) for own in (rows, rows[:, 1:]))
+    bare = ShenThallMultistate().fit(None, y[kept])
+
+    def printed(model, part):
+        log_scale, *others = model.params_[part]
+        return [np.exp(log_scale), *others]
+
+    assert (~kept).sum() == 6
+    assert_allclose(printed(full, "relapse"), [3.252, 2.225, 7.843, -1.131, 1.929], atol=1e-3)
+    after = [3.399, 1.467, 0.719, 0.460, 0.708, 0.863]
+    assert_allclose(printed(full, "after relapse"), after, atol=1e-3)
+    # The paper's column for death without relapse is that of all the rows.
+    assert_allclose(printed(colon, "death"), [68.823, 1.215, 0, -0.079, 0.296], 1e-3, 1e-3)
+    # Without covariates its α stops at 0.990, short of the bound, and the rest moves a little.
+    assert_allclose(printed(bare, "death"), [55.626, 1.196, 0], rtol=0.01)
+    assert_allclose(printed(bare, "relapse"), [1.027, 2.233, 9.199], rtol=0.002)
+    assert_allclose(printed(bare, "after relapse"), [1.549, 1.415, 0.760, 0.990], rtol=0.011)
+    assert likelihood_ratio_test(no_treatment, full).statistic == pytest.approx(20.8, abs=0.05)
+    # Its 124.11 compares fits to different rows.
+    assert 2 * (full.log_likelihood_ - bare.log_likelihood_) == pytest.approx(124.11, abs=0.05)
+
+
+def test_each_parts_marginal_survival_is_its_published_formula(colon):
+    found = colon.predict_marginal_survival(X[:1], [2, 0, np.inf])
+    expected = [[published_survival(colon, part, X.iloc[0])(2), 1, 0] for part in colon.parts_]
+    assert_allclose(found[0], np.array(expected, float), atol=1e-12)
+
+
+def test_a_link_that_runs_off_names_its_remedy():
+    # No one relapses before time 1, and then the hazard falls: a Pareto law, the limit of c → ∞.
+    random = np.random.default_rng(0)
+    time = 1 + random.pareto(1.0, 100)
+    y = skcr.make_multistate_target(
+        event=np.ones(100), time=time, death=np.ones(100), death_time=time + random.weibull(2, 100)
+    )
+    table = ShenThallMultistate().fit(None, y).diagnostics_.query("code == 'link_runs_off'")
+    assert table["part"].tolist() == [1]
+    assert "link='cloglog'" in table["message"].iloc[0]
+    remedied = ShenThallMultistate(link="cloglog", baseline="spline").fit(None, y)
+    assert not {"runs_off", "link_runs_off", "far_from_data"} & set(remedied.diagnostics_["code"])

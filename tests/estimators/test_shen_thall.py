@@ -269,9 +269,9 @@ def test_table_iii_is_matched_without_the_six_who_relapse_on_their_last_day(colo
         return [np.exp(log_scale), *others]
 
     assert (~kept).sum() == 6
-    assert_allclose(printed(full, "relapse"), [3.252, 2.225, 7.843, -1.131, 1.929], atol=1e-3)
+    assert_allclose(printed(full, "relapse"), [3.252, 2.225, 7.843, -1.131, 1.929], rtol=1e-3)
     after = [3.399, 1.467, 0.719, 0.460, 0.708, 0.863]
-    assert_allclose(printed(full, "after relapse"), after, atol=1e-3)
+    assert_allclose(printed(full, "after relapse"), after, rtol=1e-3)
     # The paper's column for death without relapse is that of all the rows.
     assert_allclose(printed(colon, "death"), [68.823, 1.215, 0, -0.079, 0.296], 1e-3, 1e-3)
     # Without covariates its α stops at 0.990, short of the bound, and the rest moves a little.

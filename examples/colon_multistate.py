@@ -6,7 +6,8 @@ import pandas as pd
 from output import save
 
 import skcr
-from skcr.plotting import ResidualLifeDisplay, StackedDisplay
+from skcr.inference import delta_method
+from skcr.plotting import FitDisplay, ResidualLifeDisplay, StackedDisplay
 
 X, y = skcr.datasets.load_colon(return_X_y=True)
 model = skcr.ShenThallMultistate().fit(X, y)
@@ -20,19 +21,23 @@ death, relapse = [68.823, 1.215, 0, -0.079, 0.296], [3.252, 2.225, 7.843, -1.131
 table.insert(0, "published", [*death, *relapse, 3.399, 1.467, 0.719, 0.460, 0.708, 0.863])
 print(table)
 
+
+def gain(fit):
+    """In overall survival at five years, with everyone treated against no one."""
+    treated, control = (fit.predict_overall_survival(X.assign(treated=arm), 5) for arm in (1, 0))
+    return (treated - control).mean()
+
+
+effect = delta_method(model, gain)
+print("Gain in survival: {:.3f} ({:.3f} to {:.3f})".format(effect.estimate, *effect.interval()))
+
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13.5, 4), layout="constrained")
 years, arms = np.linspace(0, 8, 81), ["observation", "levamisole + 5-FU"]
-deaths = skcr.make_target(time=y["death_time"], event=y["death"])
-for treated, arm in enumerate(arms):
-    rows = (X["treated"] == treated).to_numpy()
-    (line,) = left.plot(
-        years, model.predict_overall_survival(X[rows], years).mean(axis=0), label=arm
-    )
-    observed = skcr.AalenJohansen().fit(None, deaths[rows]).predict_survival_function(None, years)
-    left.step(years, observed[0], ":", where="post", color=line.get_color())
-left.set(xlabel="Years", ylabel="Overall survival", title="Model, and Kaplan–Meier (dotted)")
-left.spines[["top", "right"]].set_visible(False)
-left.legend(frameon=False)
+groups = pd.Categorical.from_codes(X["treated"].astype(int), arms)
+FitDisplay.from_estimator(
+    model, X, y, kind="overall_survival", groups=groups, bands="observed", times=years, ax=left
+)
+left.set(xlabel="Years", title="The model and Kaplan–Meier")
 
 patients = pd.DataFrame({"treated": [0, 1], "log_nodes": np.log(2)})
 StackedDisplay.from_estimator(model, patients[:1], times=years, ax=middle)

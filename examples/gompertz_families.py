@@ -1,11 +1,12 @@
 """Choose among the three Gompertz families on the melanoma data, and plot their hazards."""
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 from output import save
 
 import skcr
-from skcr.inference import likelihood_ratio_test
+from skcr.inference import delta_method, likelihood_ratio_test
 from skcr.model_selection import compare_models
 from skcr.plotting import HazardDisplay
 
@@ -28,6 +29,15 @@ table = {
 print(pd.DataFrame(table))
 print("Is η = 0?", likelihood_ratio_test(models["gompertz"], models["gompertz3"]))
 print(models["gompertz4"].summary().loc[1, ["estimate", "se", "note"]].to_string())
+
+# Limits on log(−log p) map back to within 0 and 1.
+peak = delta_method(models["gompertz3"], lambda fit: fit.predict_hazard_peak(typical)[0, 0])
+cured = delta_method(
+    models["gompertz3"], lambda fit: np.log(-np.log(fit.predict_cure_fraction(typical)[0, 1]))
+)
+print("Peak, years: {:.1f} ({:.1f} to {:.1f})".format(peak.estimate, *peak.interval()))
+limits = np.exp(-np.exp([cured.estimate, *cured.interval()[::-1]]))
+print("Never die of melanoma: {:.2f} ({:.2f} to {:.2f})".format(*limits))
 
 figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
 for name, model in models.items():

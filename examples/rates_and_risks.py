@@ -7,11 +7,18 @@ from output import save
 
 import skcr
 from skcr.inference import average_risk_difference, proportionality_test
-from skcr.plotting import CalibrationDisplay, IncidenceDisplay
+from skcr.plotting import (
+    CalibrationDisplay,
+    CumulativeHazardDisplay,
+    IncidenceDisplay,
+    SurvivalDisplay,
+)
 
 mgus2 = skcr.datasets.load_mgus2()
 X, y = mgus2.data.assign(age=mgus2.data["age"] / 10), mgus2.target
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13.5, 4.4), layout="constrained")
+figure, axes = plt.subplots(2, 3, figsize=(14, 9), layout="constrained")
+(left, middle, right), (event_free, rates, spare) = axes
+spare.remove()
 
 # 1 − Kaplan–Meier treats the dead as if they could still progress, and so overstates the risk.
 years = np.linspace(0, 25, 301)
@@ -24,6 +31,10 @@ left.set(xlabel="Years", title="Progression")
 age = pd.cut(mgus2.data["age"], [0, 70, 120], labels=["to 70", "over 70"])
 IncidenceDisplay.from_target(y, groups=age, cause=1, times=years, ax=middle)
 middle.set(xlabel="Years", title="Progression, by age")
+SurvivalDisplay.from_target(y, groups=age, times=years, at_risk=False, ax=event_free)
+event_free.set(xlabel="Years", title="Kaplan–Meier: neither event")
+CumulativeHazardDisplay.from_target(y, groups=age, cause=1, times=years, at_risk=False, ax=rates)
+rates.set(xlabel="Years", title="Nelson–Aalen: the rate of progression")
 print("Rates by age:", skcr.logrank_test(y, age, cause=1))
 print("Risks by age:", skcr.gray_test(y, age, cause=1))
 

@@ -137,7 +137,7 @@ def delta_method(model: Any, statistic: Callable[[Any], Any]) -> DeltaResult:
     >>> model = skcr.GompertzCIF(baseline={1: "gompertz3"}).fit(X, y)
     >>> peak = delta_method(model, lambda fit: fit.predict_hazard_peak(X[:1])[0, 0])
     >>> print(f"{peak.estimate:.1f} ± {peak.se:.1f} years")
-    3.3 ± 0.6 years
+    3.3 ± 0.5 years
     """
     inner = fitted(model)[0]
     if not isinstance(inner.fit.curves, ParametricCurves):

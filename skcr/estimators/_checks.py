@@ -68,7 +68,7 @@ def far_from_data(fit: Fit, data: Data, code: str = "far_from_data") -> list[Dia
     if isinstance(target, Events):
         (observed, error), start = (
             _observed(target, times),
-            float(np.min(target.entry)) if target.delayed else 0.0,
+            first_entry(target) if target.delayed else 0.0,
         )
         # Rows with two causes at once have no slice, and only the total can be compared.
         slices, labels = (slice(1, None), labels) if target.both is None else (slice(1), [None])

@@ -166,6 +166,8 @@ def _curves(problem: ParametricProblem, entries: list[Entry], known: dict[str, A
         )
         for knots, family, values in zip(layout.knots, layout.families, terms, strict=True)
     ]
+    # A fit's own units keep even a family on its ridge within the range of floats.
+    units = [known.get("units", {}).get(str(p), u) for p, u in zip(parts, units, strict=True)]
     origin = known.get("origin", 0.0) if getattr(problem.model, "method", "") == "weighted" else 0.0
     layout = replace(layout, units=units, origin=origin, earliest=known.get("earliest", np.nan))
     empty = []
@@ -177,9 +179,9 @@ def _curves(problem: ParametricProblem, entries: list[Entry], known: dict[str, A
         x[intercept] = log_factor + Margins(layout, x).constants(k)[2]
         empty.append(bool(x[intercept] < _NO_HAZARD and not x[slots].any()))
     given = {each.part: each.value for each in entries if each.term.name == ASSOCIATION}
-    for slot, each in zip(layout.association_slots, problem.associations, strict=True):
-        if each.fixed is None:
-            x[slot] = np.log(given[each.part]) if each.term.scale == "log" else given[each.part]
+    for slot, pair in zip(layout.association_slots, problem.associations, strict=True):
+        if pair.fixed is None:
+            x[slot] = np.log(given[pair.part]) if pair.term.scale == "log" else given[pair.part]
     if all(empty) or not np.isfinite(x).all():
         raise ValueError("These parameters give no hazard that can be computed. Check their units.")
     free, none = np.isin(np.arange(len(x)), layout.linear_slots), np.zeros((len(x), len(x)))

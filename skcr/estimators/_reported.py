@@ -21,8 +21,9 @@ def context(fit: Fit) -> dict[str, Any]:
     """What the parameters alone do not say, as plain values: knots, the origin and the columns."""
     layout, columns = fit.curves.layout, fit.columns
     found = {"horizon": fit.median_time, "origin": layout.origin, "earliest": layout.earliest}
-    parts = map(str, fit.regression().parts)
+    parts = [str(part) for part in fit.regression().parts]
     found["knots"] = {part: list(each) for part, each in zip(parts, layout.knots, strict=False)}
+    found["units"] = dict(zip(parts, map(float, layout.units), strict=True))
     levels = [level for each in columns.levels for level in each or ()]
     # pandas writes attrs out as JSON, which has no other types.
     if all(isinstance(level, str | int | float) for level in levels):
@@ -49,7 +50,8 @@ PARAMETERS = FromFit(
 def moved_to(fit: Fit, x: Array) -> Fit:
     """The fit with other centred parameters, and the reported ones that go with them."""
     layout, centred, columns = fit.curves.layout, fit.curves.centred, fit.columns
-    estimates, margins, values = fit.estimates, Margins(layout, x), {}
+    estimates, margins = fit.estimates, Margins(layout, x)
+    values: dict[tuple[Any, str], float] = {}
     for k, part in enumerate(fit.regression().parts):
         intercept, *slots = layout.linear_slots[k]
         coefficients, (*shapes, c) = x[slots] / columns.scale, map(margins.scalar, layout.shapes(k))

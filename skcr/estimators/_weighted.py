@@ -39,7 +39,7 @@ class WeightedProblem(ParametricProblem):
         """The same margins and data. Its curves start at the earliest entry."""
         given = {field.name: getattr(problem, field.name) for field in fields(problem)}
         layout = replace(problem.layout, origin=first_entry(problem.data.target))
-        return cls(**given | {"layout": layout, "data": replace(problem.data, sandwich=True)})
+        return replace(cls(**given), layout=layout, data=replace(problem.data, sandwich=True))
 
     @cached_property
     def rows(self) -> WeightedRows:

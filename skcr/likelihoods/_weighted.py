@@ -188,8 +188,8 @@ class WeightedLikelihood:
     ) -> Evaluation:
         log_hazards, cumulative, after, logs = self._terms(x, free)
         totals = Totals(self.layout, free is not None)
-        for block, row in log_hazards:
-            totals.add(block, row)
+        for events, row in log_hazards:
+            totals.add(events, row)
         (value, gradient, hessian), risk = totals.loss(), np.empty(len(self.weight))
         width = len(self.linear)
         gram, cross = np.zeros((width, width)), np.zeros((len(cumulative), width))

@@ -24,6 +24,8 @@ NEW_NOTES = re.compile(
 )
 # Answers that were wrong then. test_subjects.py and test_certainty.py have the right ones.
 CORRECTED = {
+    # The univariate BIC counted rows and not their weights, so a weight was not its copies.
+    "subclass_gompertz": "BIC_",
     # The test's function of time ignored sampling weights, so a weight was not a cluster of copies.
     "cox_robust": "proportionality_test/(statistic|pvalue)",
     "fine_gray_robust": "proportionality_test/(statistic|pvalue)",

@@ -5,6 +5,7 @@ from skcr._public import publish as _publish
 
 _require("lifelines", "lifelines")
 
+from skcr.lifelines._aalen_johansen import AalenJohansenFitter  # noqa: E402
 from skcr.lifelines._joint import (  # noqa: E402
     CauseSpecificCoxFitter,
     ClaytonJointCRFitter,
@@ -26,6 +27,7 @@ from skcr.lifelines._univariate import (  # noqa: E402
 )
 
 __all__ = [
+    "AalenJohansenFitter",
     "CauseSpecificCoxFitter",
     "ClaytonJointCRFitter",
     "FineGrayFitter",

@@ -4,6 +4,7 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.metrics._ranking import _weight_below
+from skcr.targets._vectors import TIE
 
 
 def _ranks(values: Array) -> Array:
@@ -34,3 +35,20 @@ def harrell(
         whole += sign * (weight[case] @ np.append(0.0, np.cumsum(weight[order]))[later])
     rounding = 1e-12 * weight[case].sum() * weight.sum()
     return float(beaten / whole) if whole > rounding else np.nan
+
+
+def harrell_by_period(
+    cuts: Array,
+    time: Array,
+    case: Array,
+    risks: list[Array],
+    weight: Array,
+    entry: Array,
+    stratum: Array,
+) -> float:
+    """As `harrell`, with each pair compared by the `risks` of the case's period."""
+    count, period = len(risks), np.searchsorted(cuts * (1 + TIE), time)
+    cases = np.concatenate([case & (period == number) for number in range(count)])
+    strata = np.concatenate([stratum * count + number for number in range(count)])
+    time, weight, entry = (np.tile(each, count) for each in (time, weight, entry))
+    return harrell(time, cases, np.concatenate(risks), weight, entry, strata)

@@ -219,6 +219,22 @@ class Covariates:
         ]
         return found or [name]
 
+    def dummies(self) -> dict[str, tuple[str, str, str]]:
+        """From a column that compares a level with the reference to (term, level, reference)."""
+        learned, out = self.without_rows().learned, {}
+        for term, levels in {} if learned is None else learned["categories"].items():
+            names = {f"{term}[T.{level}]": str(level) for level in levels}
+            made = [name for name in self._terms.get(term, []) if name in names]
+            if made and len(made) == len(names) - 1:
+                (reference,) = (level for name, level in names.items() if name not in made)
+                out |= {name: (term, names[name], reference) for name in made}
+        return out
+
+    def for_rows(self, df: pd.DataFrame) -> pd.DataFrame:
+        """The estimator's `X` for predictions: it has its rows even if it has no column."""
+        X = self(df)
+        return pd.DataFrame(index=range(len(df))) if X is None else X
+
     def __call__(self, df: pd.DataFrame) -> pd.DataFrame | None:
         """The estimator's `X`; None if it has no column."""
         check_columns(df, self.columns + self.strata)

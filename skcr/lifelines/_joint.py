@@ -1,197 +1,34 @@
 """Fitters in lifelines' style that delegate to the estimators."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import NotFittedError
 
-from skcr._common import Array, check_choice, check_number, listing
-from skcr.estimators._base import fit_of, supports_of
+from skcr.estimators._base import supports_of
 from skcr.estimators._clayton import ClaytonJointCR
 from skcr.estimators._cox import CauseSpecificCox
 from skcr.estimators._fine_gray import FineGray
 from skcr.estimators._gompertz_cif import GompertzCIF
 from skcr.estimators._plackett_dale import PlackettDale
 from skcr.estimators._shen_thall import ShenThallMultistate
-from skcr.lifelines._covariates import Covariates
-from skcr.lifelines._frames import as_frame, check_columns
-from skcr.metrics._scorers import make_scorer
-from skcr.plotting._parameters import ForestDisplay
-from skcr.results._storage import Stored
-from skcr.targets._build import make_multistate_target, make_multivariate_target, make_target
+from skcr.lifelines._checks import Checks
+from skcr.targets._build import make_multistate_target, make_multivariate_target
 from skcr.targets._labels import as_list
 
-_SCORERS = {"log_likelihood": "log_likelihood", "concordance_index": "concordance"}
+
+def _either(name: str, value: Any, other_name: str, other: Any) -> Any:
+    if value is not None and other is not None:
+        raise ValueError(f"{other_name} is another name for {name}. Give only one of them.")
+    return other if value is None else value
 
 
-class _Fitter(Stored):
-    """What the six fitters share."""
-
-    _estimator: ClassVar[Any]
-    _builder: ClassVar[Any] = staticmethod(make_target)
-
-    def __init__(
-        self, alpha: float = 0.05, penalizer: float = 0.0, l1_ratio: float = 0.0, **parameters: Any
-    ) -> None:
-        self.alpha = check_number("alpha", alpha, 0.0, 1.0, strict=True)
-        self.penalizer, self.l1_ratio = penalizer, l1_ratio
-        self._estimator(**parameters)
-        self._parameters = parameters
-
-    def _target(self, df: pd.DataFrame, columns: dict[str, Any], options: dict[str, Any]) -> Array:
-        for argument, names in columns.items():
-            # The time of a non-fatal event is missing where there was none.
-            check_columns(df, as_list(names), complete=argument != "time" or "death" not in columns)
-        try:
-            return self._builder(
-                **{argument: df[names] for argument, names in columns.items()}, **options
-            )
-        except ValueError as error:
-            used = ", ".join(f"{argument} is {names!r}" for argument, names in columns.items())
-            raise ValueError(f"{error} (In df, {used}.)") from None
-
-    def _fit(
-        self,
-        df: Any,
-        columns: dict[str, Any],
-        options: dict[str, Any],
-        formula: str | None,
-        weights_col: Any,
-        cluster_col: Any,
-        robust: bool,
-        strata: Any = None,
-    ) -> Self:
-        df, columns = as_frame(df), {name: col for name, col in columns.items() if col is not None}
-        parameters = self._parameters | {"alpha": self.penalizer, "l1_ratio": self.l1_ratio}
-        parameters |= {"robust": True} if robust else {}
-        strata = as_list(parameters.get("strata") if strata is None else strata)
-        estimator = self._estimator(**parameters)
-        if strata:
-            estimator.set_params(strata=[str(name) for name in strata])
-        extra = {"sample_weight": weights_col, "cluster": cluster_col}
-        extra = {name: column for name, column in extra.items() if column is not None}
-        check_columns(df, list(extra.values()))
-        y = self._target(df, columns, options)
-        taken = [name for names in columns.values() for name in as_list(names)]
-        covariates = Covariates.of(df, formula, [*taken, *extra.values()], strata)
-        self.estimator_ = estimator.fit(
-            covariates(df), y, **{name: df[c] for name, c in extra.items()}
-        )
-        self._covariates, self._columns, self._options = covariates, columns, options
-        self._weights_col, self._n_rows = weights_col, len(df)
-        return self
-
-    @property
-    def _model(self) -> Any:
-        if "estimator_" not in vars(self):
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self.estimator_
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """The estimator's summary, with lifelines' column names and the estimator's ``note``."""
-        table, level = self._model.summary(1.0 - self.alpha), f"{100 * (1.0 - self.alpha):g}%"
-        names = {"estimate": "coef", "ratio": "exp(coef)", "se": "se(coef)"}
-        names |= {side: f"coef {side} {level}" for side in ("lower", "upper")}
-        names |= {f"ratio_{side}": f"exp(coef) {side} {level}" for side in ("lower", "upper")}
-        out = table[list(names)].rename(columns=names).rename_axis(["param", "covariate"])
-        p, null = table["p"].array, fit_of(self._model).fit.estimates.null
-        with np.errstate(divide="ignore"):
-            tests = {"cmp to": null, "z": table["z"].array, "p": p, "-log2(p)": -np.log2(p)}
-        return out.assign(**tests, note=table["note"].array)
-
-    @property
-    def params_(self) -> pd.Series:
-        """The estimates."""
-        return self.summary["coef"]
-
-    @property
-    def standard_errors_(self) -> pd.Series:
-        """Their standard errors."""
-        return self.summary["se(coef)"].rename("se")
-
-    @property
-    def confidence_intervals_(self) -> pd.DataFrame:
-        """Their intervals, at the level 1 − `alpha`."""
-        names = [f"{100 * (1.0 - self.alpha):g}% {side}-bound" for side in ("lower", "upper")]
-        return self.summary.iloc[:, 3:5].set_axis(names, axis=1)
-
-    @property
-    def variance_matrix_(self) -> pd.DataFrame:
-        """Their covariance."""
-        return self._model.covariance_
-
-    @property
-    def log_likelihood_(self) -> float:
-        """The estimator's log-likelihood, or its partial or pseudo-likelihood."""
-        return self._model.log_likelihood_
-
-    @property
-    def AIC_(self) -> float:
-        """The estimator's ``aic_``, which Fine–Gray does not have."""
-        return self._model.aic_
-
-    def __repr__(self) -> str:
-        fitted = (
-            f": fitted with {self._n_rows} total observations" if "estimator_" in vars(self) else ""
-        )
-        return f"<skcr.lifelines.{type(self).__name__}{fitted}>"
-
-    def print_summary(self, decimals: int = 2, columns: Any = None, **more: Any) -> None:
-        """Print the model and its table. Further keywords are printed in the heading."""
-        table = self.summary if columns is None else self.summary[columns]
-        if "note" in table and not table["note"].any():
-            table = table.drop(columns="note")
-        heading = {
-            f"{name} col": listing(as_list(column)) for name, column in self._columns.items()
-        }
-        heading["model"] = " ".join(repr(self._model).split())
-        heading["number of observations"] = str(self._n_rows)
-        heading |= {"log-likelihood": f"{self.log_likelihood_:.{decimals}f}"}
-        heading |= {"AIC": f"{self.AIC_:.{decimals}f}"} if hasattr(self, "AIC_") else {}
-        heading |= more
-        width, smallest = max(map(len, heading)), 0.5 * 10.0**-decimals
-        formats = {"p": lambda p: f"<{smallest:g}" if p < smallest else f"{p:.{decimals}f}"}
-        text = table.to_string(float_format=f"{{:.{decimals}f}}".format, formatters=formats)
-        lines = [f"{name:>{width}} = {value}" for name, value in heading.items()]
-        print(repr(self), *lines, "---", text, sep="\n")
-
-    def plot(self, hazard_ratios: bool = False, ax: Any = None) -> Any:
-        """A forest plot of the coefficients, or of their exponentials. Returns the axes."""
-        level = 1.0 - self.alpha
-        return ForestDisplay.from_estimator(
-            self._model, level=level, ratio=hazard_ratios, ax=ax
-        ).ax_
-
-    def score(self, df: pd.DataFrame, scoring_method: str | None = None) -> float:
-        """The estimator's `score`, or else "log_likelihood" or "concordance_index"."""
-        model, df = self._model, as_frame(df)
-        weighted = self._weights_col is not None and self._weights_col in df
-        arguments = self._covariates(df), self._target(df, self._columns, self._options)
-        weight = df[self._weights_col] if weighted else None
-        if scoring_method is None:
-            return model.score(*arguments, weight)
-        check_choice("scoring_method", scoring_method, _SCORERS)
-        return make_scorer(_SCORERS[scoring_method])(model, *arguments, weight)
-
-    def _curves(
-        self, method: str, df: Any, times: Any, position: int | None = None
-    ) -> pd.DataFrame:
-        df, times = as_frame(df), fit_of(self._model).times(times)
-        values = getattr(self._model, method)(self._covariates(df), times)
-        values = values if position is None else values[:, position]
-        return pd.DataFrame(
-            np.array(np.broadcast_to(values, (len(df), len(times))).T), times, df.index
-        )
-
-
-class _RisksFitter(_Fitter):
+class _RisksFitter(Checks):
     def fit(
         self,
         df: pd.DataFrame,
-        duration_col: Any,
-        event_col: Any,
+        duration_col: Any = None,
+        event_col: Any = None,
         *,
         formula: str | None = None,
         weights_col: Any = None,
@@ -201,6 +38,9 @@ class _RisksFitter(_Fitter):
         censored: Any = 0,
         robust: bool = False,
         strata: Any = None,
+        start_col: Any = None,
+        stop_col: Any = None,
+        **more: Any,
     ) -> Self:
         """Fit the estimator to a frame, which stays as it is.
 
@@ -208,7 +48,8 @@ class _RisksFitter(_Fitter):
         ----------
         df : DataFrame
         duration_col, event_col : column names
-            The event column holds the causes' labels, and `censored`.
+            The event column holds the causes' labels, and `censored`. Without one, every row
+            has an event.
         formula : str, optional
             For formulaic, such as ``"age * C(sex) + bs(size, df=4)"``. By default every column
             that has no other part to play is a covariate.
@@ -219,26 +60,49 @@ class _RisksFitter(_Fitter):
         robust : bool, default=False
         strata : column name or list of them, optional
             For Cox and Fine–Gray.
+        start_col, stop_col : column names, optional
+            The names that lifelines' time-varying fitter has for `entry_col` and `duration_col`.
+        **more
+            `timeline`, the default times of predictions; and `show_progress`.
 
         Returns
         -------
         self
         """
-        columns = {"time": duration_col, "event": event_col, "entry": entry_col, "subject": id_col}
-        return self._fit(
-            df, columns, {"censored": censored}, formula, weights_col, cluster_col, robust, strata
-        )
+        if (duration_col := _either("duration_col", duration_col, "stop_col", stop_col)) is None:
+            raise TypeError("fit needs duration_col, the name of the column of times.")
+        columns = {"time": duration_col, "event": event_col, "subject": id_col}
+        columns["entry"] = _either("entry_col", entry_col, "start_col", start_col)
+        more |= {"weights_col": weights_col, "cluster_col": cluster_col, "id_col": id_col}
+        more |= {"formula": formula, "robust": robust, "strata": strata}
+        return self._fit(df, columns, {"censored": censored}, **more)
 
     def predict_cumulative_incidence(
-        self, df: Any, times: Any = None, cause: Any = None
+        self, df: Any, times: Any = None, cause: Any = None, conditional_after: Any = None
     ) -> pd.DataFrame:
-        """The risk of `cause`, by default the estimator's: times down the rows, subjects across."""
-        position = fit_of(self._model).position(cause)
-        return self._curves("predict_cumulative_incidence", df, times, position + 1)
+        """The risk of `cause`, by default the estimator's: times down the rows, subjects across.
 
-    def predict_survival_function(self, df: Any, times: Any = None) -> pd.DataFrame:
-        """The event-free probability: times down the rows, subjects across."""
-        return self._curves("predict_survival_function", df, times)
+        `conditional_after` is a time, or one for each row, at which the subject is known to be
+        event-free. As in lifelines, `times` then count from it.
+        """
+        return self._probability(df, times, self._model.position(cause) + 1, conditional_after)
+
+    def predict_survival_function(
+        self, df: Any, times: Any = None, conditional_after: Any = None
+    ) -> pd.DataFrame:
+        """The event-free probability, in the shape of `predict_cumulative_incidence`."""
+        return self._probability(df, times, 0, conditional_after)
+
+    def predict_interval(
+        self,
+        df: Any,
+        times: Any = None,
+        cause: Any = None,
+        conditional_after: Any = None,
+        level: float | None = None,
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Limits (lower, upper) for `predict_cumulative_incidence`, at `level` or 1 − `alpha`."""
+        return self._limits(df, times, self._model.position(cause) + 1, conditional_after, level)
 
 
 class GompertzCIFFitter(_RisksFitter):
@@ -249,9 +113,10 @@ class GompertzCIFFitter(_RisksFitter):
     alpha : float, default=0.05
         As in lifelines, intervals have the level 1 − alpha.
     penalizer, l1_ratio : float, default=0
-        The estimator's `alpha` and `l1_ratio`.
+        The estimator's `alpha` and `l1_ratio`. `penalizer` may be a number for each covariate.
     **parameters
-        Its other parameters, such as `baseline` or `cause`.
+        Its other parameters, such as `baseline`, `method` or `cause`; and lifelines' `label`.
+        Where one names a column, that stands for the formula's terms of it.
 
     Examples
     --------
@@ -300,8 +165,10 @@ class ShenThallMultistateFitter(_RisksFitter):
         weights_col: Any = None,
         entry_col: Any = None,
         cluster_col: Any = None,
+        id_col: Any = None,
         censored: Any = 0,
         robust: bool = False,
+        **more: Any,
     ) -> Self:
         """As `GompertzCIFFitter.fit`, with the first two columns for the non-fatal event.
 
@@ -310,17 +177,22 @@ class ShenThallMultistateFitter(_RisksFitter):
         supports_of(self._estimator).check(self, entry=entry_col is not None)
         columns = {"time": duration_col, "event": event_col}
         columns |= {"death": death_col, "death_time": death_time_col}
+        more |= {"weights_col": weights_col, "cluster_col": cluster_col, "id_col": id_col}
         return self._fit(
-            df, columns, {"censored": censored}, formula, weights_col, cluster_col, robust
+            df, columns, {"censored": censored}, formula=formula, robust=robust, **more
         )
 
     def predict_overall_survival(self, df: Any, times: Any = None) -> pd.DataFrame:
         """The chance of being alive: times down the rows, subjects across."""
-        return self._curves("predict_overall_survival", df, times)
+        (X, names), times = self._subjects(df), self._default_times(times, None)
+        return pd.DataFrame(self.estimator_.predict_overall_survival(X, times).T, times, names)
 
 
-class PlackettDaleFitter(_Fitter):
-    """`PlackettDale` on a frame. It takes the arguments of `GompertzCIFFitter`."""
+class PlackettDaleFitter(Checks):
+    """`PlackettDale` on a frame. It takes the arguments of `GompertzCIFFitter`.
+
+    Where a method takes `cause`, that is an outcome.
+    """
 
     _estimator, _builder = PlackettDale, staticmethod(make_multivariate_target)
 
@@ -335,7 +207,9 @@ class PlackettDaleFitter(_Fitter):
         weights_col: Any = None,
         entry_col: Any = None,
         cluster_col: Any = None,
+        id_col: Any = None,
         robust: bool = False,
+        **more: Any,
     ) -> Self:
         """As `GompertzCIFFitter.fit`, with a list of duration columns and a list of event columns.
 
@@ -343,15 +217,27 @@ class PlackettDaleFitter(_Fitter):
         """
         supports_of(self._estimator).check(self, entry=entry_col is not None)
         columns = {"time": as_list(duration_col), "event": as_list(event_col)}
-        return self._fit(df, columns, {"names": names}, formula, weights_col, cluster_col, robust)
+        more |= {"weights_col": weights_col, "cluster_col": cluster_col, "id_col": id_col}
+        return self._fit(df, columns, {"names": names}, formula=formula, robust=robust, **more)
 
     def predict_survival_function(
-        self, df: Any, times: Any = None, outcome: Any = None
+        self, df: Any, times: Any = None, outcome: Any = None, conditional_after: Any = None
     ) -> pd.DataFrame:
-        """The survival of `outcome`, by default the estimator's: times down, subjects across."""
-        position = fit_of(self._model).position(outcome)
-        return self._curves("predict_survival_function", df, times, position)
+        """The survival of `outcome`, by default the estimator's: times down, subjects across.
+
+        `times` count from `conditional_after`, at which that outcome is known not to have happened.
+        """
+        position = self._model.position(outcome)
+        if conditional_after is None:
+            return self._probability(df, times, position, None)
+        return np.exp(-self.predict_cumulative_hazard(df, times, conditional_after, outcome))
+
+    def predict_interval(
+        self, df: Any, times: Any = None, outcome: Any = None, level: float | None = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The limits (lower, upper) of `predict_survival_function`; by default at 1 − `alpha`."""
+        return self._limits(df, times, self._model.position(outcome), None, level)
 
     def predict_cumulative_incidence(self, df: Any, times: Any = None, cause: Any = None) -> Any:
         """Always an error: the outcomes do not compete."""
-        return self._model.predict_cumulative_incidence(df)
+        return self._model.estimator.predict_cumulative_incidence(df)

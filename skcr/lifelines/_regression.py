@@ -1,8 +1,9 @@
 """The margins as lifelines' parametric regression fitters."""
 
 from abc import abstractmethod
+from copy import deepcopy
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import autograd.numpy as anp
 import numpy as np
@@ -19,14 +20,14 @@ from skcr.data._columns import Columns
 from skcr.distributions._margin import Rates
 from skcr.distributions._quadrature import mean_life
 from skcr.lifelines import _formulas
+from skcr.lifelines._answers import Unavailable, chi_squared_result
 from skcr.lifelines._concordance import harrell
 from skcr.lifelines._covariates import Covariates, formula_errors
 from skcr.lifelines._fitting import RANGES, core_fits, finish, survival_levels, time_at
 from skcr.lifelines._formulas import NO_BOUND
 from skcr.lifelines._frames import as_frame, as_numbers, check_columns
 from skcr.lifelines._inputs import COLUMNS, checked, read_rows
-from skcr.lifelines._results import Unavailable, chi_squared_result
-from skcr.results._storage import Stored
+from skcr.lifelines._subclass import Subclass
 from skcr.targets._vectors import as_row_times, as_times
 
 
@@ -34,7 +35,7 @@ def _in_days(keywords: dict[str, Any]) -> dict[str, Any]:
     return {name: v if v is None else as_times(v, name) for name, v in keywords.items()}
 
 
-class _Regression(Stored, ParametricRegressionFitter):
+class _Regression(Subclass, ParametricRegressionFitter):
     """A block of coefficients for each term. lifelines needs the blocks in alphabetical order."""
 
     _settings: ClassVar[dict[str, str]]
@@ -212,12 +213,7 @@ class _Regression(Stored, ParametricRegressionFitter):
         )
         if user_supplied_initial_point is not None:
             starts += [flatten(start)[0] for start in self._initial_point_dicts]
-        self._neg_likelihood = partial(
-            self._create_neg_likelihood_with_penalty_function, likelihood=likelihood
-        )
-        self._neg_likelihood_with_penalty_function = partial(
-            self._neg_likelihood, penalty=self._add_penalty
-        )
+        self._bind(likelihood)
         names, unbounded = Xs.columns.get_level_values(0), (-np.inf, np.inf)
         terms = [None if self._on_log_scale(name) else self._blocks[name] for name in names]
         ranges = np.array([RANGES.get(str(term), unbounded) for term in terms])
@@ -236,6 +232,28 @@ class _Regression(Stored, ParametricRegressionFitter):
         if show_progress:
             print(f"log-likelihood: {found.log_likelihood:.4f}")
         return unflatten(found.parameters), found.log_likelihood, np.linalg.pinv(found.covariance)
+
+    def _bind(self, likelihood: Any) -> None:
+        loss = partial(self._create_neg_likelihood_with_penalty_function, likelihood=likelihood)
+        self._neg_likelihood = loss
+        self._neg_likelihood_with_penalty_function = partial(loss, penalty=self._add_penalty)
+
+    def print_summary(
+        self, decimals: int = 2, style: str | None = None, columns: Any = None, **kwargs: Any
+    ) -> None:
+        """As in lifelines, with or without the training rows."""
+        ParametricRegressionFitter.print_summary(
+            self._counted(), decimals, style, columns, **kwargs
+        )
+
+    def __skcr_without_training_data__(self) -> Self:
+        other = self._without_rows()
+        other._ll_null_ = self._ll_null
+        other._covariates = self._covariates and self._covariates.without_rows()
+        # The likelihoods that lifelines keeps are methods of this fitter, which has the rows.
+        kind = CensoringType.str_censoring_type(self)
+        other._bind(getattr(other, f"_log_likelihood_{kind}_censoring"))
+        return deepcopy(other)
 
     def _compute_variance_matrix(self) -> Array:
         if self._covariance is None:
@@ -377,7 +395,7 @@ class _Regression(Stored, ParametricRegressionFitter):
     @property
     def BIC_(self) -> float:
         """With every estimated coefficient counted; lifelines counts only the blocks."""
-        return self._criterion(np.log(np.sum(self.weights)))
+        return self._criterion(np.log(self._totals().sum()))
 
     def _criterion(self, cost: float) -> float:
         count = len(self.params_) - self._held.sum()

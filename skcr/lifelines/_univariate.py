@@ -1,6 +1,7 @@
 """The margins as lifelines' univariate parametric fitters."""
 
-from typing import Any, ClassVar
+from copy import deepcopy
+from typing import Any, ClassVar, Self
 
 import autograd.numpy as anp
 import numpy as np
@@ -15,10 +16,13 @@ from skcr.estimators._base import fit_of
 from skcr.lifelines import _formulas
 from skcr.lifelines._fitting import RANGES, Maximum, core_fits, finish, survival_levels, time_at
 from skcr.lifelines._inputs import COLUMNS, checked, read_rows
-from skcr.results._storage import Stored
+from skcr.lifelines._subclass import Subclass
+
+# What lifelines keeps at each time of the timeline.
+_CURVES = ("survival_function", "hazard", "cumulative_hazard", "cumulative_density", "density")
 
 
-class _Univariate(Stored, ParametricUnivariateFitter):
+class _Univariate(Subclass, ParametricUnivariateFitter):
     """Its parameters are the core's terms, in their order: `(rho)` is `rho_`."""
 
     _settings: ClassVar[dict[str, str]]
@@ -127,7 +131,22 @@ class _Univariate(Stored, ParametricUnivariateFitter):
     @property
     def BIC_(self) -> float:
         """The Bayesian criterion, with the total weight as the size of the sample."""
-        return float(self.AIC_ + len(self._fitted_parameters_) * (np.log(self.weights.sum()) - 2))
+        return float(self.AIC_ + len(self._fitted_parameters_) * (np.log(self._totals().sum()) - 2))
+
+    def print_summary(
+        self, decimals: int = 2, style: str | None = None, columns: Any = None, **kwargs: Any
+    ) -> None:
+        """As in lifelines, with or without the training rows."""
+        ParametricUnivariateFitter.print_summary(
+            self._counted(), decimals, style, columns, **kwargs
+        )
+
+    def __skcr_without_training_data__(self) -> Self:
+        other = self._without_rows()
+        for name in _CURVES:
+            curve = getattr(other, f"{name}_at_times")(other.timeline)
+            setattr(other, f"{name}_", curve.to_frame())
+        return deepcopy(other)
 
     def _compute_standard_errors(self) -> pd.DataFrame:
         se = np.sqrt(np.diag(self._covariance))

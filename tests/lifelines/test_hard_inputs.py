@@ -16,6 +16,7 @@ DF = X.assign(
     T=TIME, E=(EVENT == 1) * 1, last=TIME + (EVENT == 1) * (0.1 + NOISE), dead=NOISE < 0.7
 )
 FITTERS = [getattr(plugins, name) for name in plugins.__all__ if name.endswith("Fitter")]
+FITTERS.remove(plugins.AalenJohansenFitter)  # It takes other arguments, and has its own tests.
 UNIVARIATE = [cls for cls in FITTERS if hasattr(cls, "survival_function_at_times")]
 SUBCLASSES = [cls for cls in FITTERS if hasattr(cls, "fit_left_censoring")]
 REGRESSIONS = [cls for cls in FITTERS if cls not in UNIVARIATE]

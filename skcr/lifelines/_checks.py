@@ -1,0 +1,268 @@
+"""Residuals, the check of proportional hazards, and the plots of the fitters that delegate."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines.exceptions import ProportionalHazardAssumptionError
+from scipy.special import xlogy
+
+from skcr._common import check_choice, check_count, check_number, listing
+from skcr.inference._proportionality import proportionality_test
+from skcr.lifelines._answers import Unavailable
+from skcr.lifelines._frames import as_frame, check_columns
+from skcr.lifelines._plots import draw_curves, draw_residuals
+from skcr.lifelines._printing import printed
+from skcr.lifelines._summaries import Summaries
+from skcr.plotting._parameters import ForestDisplay
+from skcr.targets._labels import as_list, shown
+
+# From lifelines' kinds of residual to the estimator's, from which each is made.
+_RESIDUALS = {"martingale": "martingale", "deviance": "martingale", "score": "score"}
+_RESIDUALS |= {"schoenfeld": "schoenfeld", "scaled_schoenfeld": "schoenfeld"}
+_RESIDUALS |= {"delta_beta": "dfbeta"}
+_TRANSFORMS = ("km", "identity")
+_OUTCOMES = ("survival_function", "cumulative_incidence", "cumulative_hazard", "hazard")
+# A column with at most this many values can be a stratum.
+_FEW_VALUES = 6
+
+
+def _central(df: pd.DataFrame) -> pd.DataFrame:
+    """One row with each column's commonest level, or its median; of whole numbers, a whole one."""
+
+    def central(column: pd.Series) -> Any:
+        if column.dtype.kind not in "iuf":
+            return column.mode().iloc[0]
+        return column.quantile(0.5, "lower" if (column % 1 == 0).all() else "linear")
+
+    return pd.DataFrame({name: [central(column)] for name, column in df.items()}, [0])
+
+
+class Checks(Summaries):
+    def _need_residuals(self) -> None:
+        if not self._has_steps:
+            raise Unavailable(
+                "These residuals, and the test that is made from them, belong to a partial "
+                "likelihood. For a parametric model, use skcr.inference.goodness_of_fit or "
+                "skcr.plotting.FitDisplay."
+            )
+
+    def compute_residuals(
+        self, training_dataframe: Any, kind: str, cause: Any = None
+    ) -> pd.DataFrame:
+        """The residuals of a Cox or Fine–Gray model, with the rows sorted as lifelines sorts them.
+
+        Parameters
+        ----------
+        training_dataframe : DataFrame
+        kind : {"martingale", "deviance", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta"}
+            The last two include each row's weight.
+        cause : label, optional
+            It is needed if there are several, and the constructor named none.
+
+        Returns
+        -------
+        DataFrame
+            The first two kinds come beside the duration and whether the row fails from `cause`.
+            The others have a column for each covariate, and Schoenfeld's only the rows that fail.
+        """
+        self._need_residuals()
+        check_choice("kind", kind, _RESIDUALS)
+        model, df = self._model, as_frame(training_dataframe)
+        if cause is None and not self._about_one:
+            raise ValueError(
+                f"Each cause has its own residuals. Give cause=, one of {listing(model.fit.labels)}"
+                ". In place of lifelines' proportional_hazard_test, use check_assumptions."
+            )
+        position, (X, y, weight) = model.position(cause), self._read(df)
+        values = self.estimator_.residuals(X, y, _RESIDUALS[kind], weight)[:, position]
+        target, label = model.target(y, weight), model.fit.labels[position]
+        case = target.cases(label) & (target.weight > 0)
+        order = np.lexsort((case, target.time, model.rows(X).stratum))
+        if values.ndim == 1:
+            if kind == "deviance":
+                squares = -2.0 * (values + xlogy(case, np.where(case, 1.0 - values, 1.0)))
+                values = np.sign(values) * np.sqrt(np.maximum(squares, 0.0))
+            event_col = "E" if self.event_col is None else self.event_col
+            table = {self.duration_col: target.time, event_col: case, kind: values}
+            return pd.DataFrame(table, df.index).iloc[order]
+        estimates = model.fit.estimates
+        own = (estimates.column >= 0) & np.array([p == label for p in estimates.parts], bool)
+        values = values[:, estimates.column[own]]
+        if kind == "score":
+            values = values * target.weight[:, None]
+        elif kind == "scaled_schoenfeld":
+            naive = estimates.covariance if estimates.naive is None else estimates.naive
+            values = (target.weight @ case) * values @ np.nan_to_num(naive[np.ix_(own, own)])
+            values[:, np.isnan(estimates.se()[own])] = np.nan
+        names = pd.Index(np.array(estimates.terms, dtype=object)[own], name="covariate")
+        order = order[case[order]] if kind.endswith("schoenfeld") else order
+        return pd.DataFrame(values, df.index, names).iloc[order]
+
+    def check_assumptions(
+        self,
+        training_df: Any,
+        advice: bool = True,
+        show_plots: bool = False,
+        p_value_threshold: float = 0.01,
+        plot_n_bootstraps: int = 15,
+        columns: Any = None,
+        raise_on_fail: bool = False,
+        cause: Any = None,
+    ) -> list[list[Any]]:
+        """Print `proportionality_test` against two functions of time, and the covariates that fail.
+
+        Parameters
+        ----------
+        training_df : DataFrame
+        advice : bool, default=True
+            Say what to do about a covariate that fails.
+        show_plots : bool, default=False
+            Draw each covariate's scaled Schoenfeld residuals, and a cubic through them.
+        p_value_threshold : float, default=0.01
+        plot_n_bootstraps : int, default=15
+            Further cubics, through resamples of the residuals.
+        columns : list of names, optional
+        raise_on_fail : bool, default=False
+        cause : label, optional
+            By default the constructor's, or else every cause.
+
+        Returns
+        -------
+        list
+            With `show_plots`, the two axes of each covariate's figure.
+        """
+        self._need_residuals()
+        threshold = check_number("p_value_threshold", p_value_threshold, 0.0, 1.0)
+        n_resamples = check_count("plot_n_bootstraps", plot_n_bootstraps, 0)
+        model, df = self._model, as_frame(training_df).reset_index(drop=True)
+        X, y, weight = self._read(df)
+        tests = {g: proportionality_test(self.estimator_, X, y, transform=g) for g in _TRANSFORMS}
+        table = pd.concat(tests, names=["time"]).reorder_levels([1, 2, 0])
+        table = table.rename(columns={"statistic": "test_statistic", "pvalue": "p"})
+        names = [term for name in as_list(columns) for term in self._covariates.terms_of(name)]
+        check_columns(X, names)
+        labels = model.fit.labels
+        if cause is not None or self._about_one:
+            labels = labels[[model.position(cause)]]
+        wanted = [
+            (part, term)
+            for part, term in tests[_TRANSFORMS[0]].index
+            if part in labels and term in (names or X.columns)
+        ]
+        table = table.loc[[(*pair, g) for pair in wanted for g in _TRANSFORMS]]
+        title, heading = "Score tests of proportional hazards", {"p_value_threshold": threshold}
+        print(printed("ascii", title, heading, table.astype({"df": str}), {}, 4))
+        axes, failed = [], 0
+        for part, term in wanted:
+            p = {g: tests[g].loc[(part, term), "pvalue"] for g in _TRANSFORMS}
+            about = f" for cause {shown(part)!r}" if len(model.fit.labels) > 1 else ""
+            if show_plots:
+                residuals = self.compute_residuals(df, "scaled_schoenfeld", part)
+                own = model.fit.columns.sources() == list(X.columns).index(term)
+                made = np.array(model.fit.columns.design_names())[own]
+                for name in residuals.columns.intersection(made):
+                    drawn = residuals[name], model.target(y, weight), part, p, n_resamples
+                    axes.append(draw_residuals(f"{name}{about}", *drawn))
+            if (least := min(p.values())) <= threshold:
+                failed += 1
+                print(
+                    f"\n{failed}. The effect of {term!r}{about} changes with time: p = {least:.2g}."
+                )
+                if advice:
+                    print(self._advice(X, term))
+        if not failed:
+            print("\nNo p-value is below the threshold: proportional hazards looks okay.")
+        elif raise_on_fail:
+            raise ProportionalHazardAssumptionError(f"{failed} effect(s) change with time.")
+        return axes
+
+    def _advice(self, X: pd.DataFrame, term: str) -> str:
+        periods = f"time_varying={{{term!r}: [t1, t2]}}"
+        other = "make it a stratum" if X[term].nunique() <= _FEW_VALUES else "try a spline of it"
+        return f"   Advice: give it an effect in each period, with {periods}; or {other}."
+
+    def plot(
+        self, hazard_ratios: Any = False, ax: Any = None, *, columns: Any = None, cause: Any = None
+    ) -> Any:
+        """A forest plot of the coefficients, or of their exponentials. Returns the axes.
+
+        `columns` and `cause` choose some covariates and causes; by default it draws all.
+        """
+        if isinstance(hazard_ratios, list | tuple | pd.Index | str):
+            hazard_ratios, columns = False, hazard_ratios  # lifelines has `columns` first.
+        model = self._model
+        if columns is not None:
+            columns = [
+                term for name in as_list(columns) for term in self._covariates.terms_of(name)
+            ]
+        choices = {"ratio": hazard_ratios, "variables": columns, "cause": cause, "ax": ax}
+        return ForestDisplay.from_estimator(model.estimator, level=1.0 - self.alpha, **choices).ax_
+
+    def plot_partial_effects_on_outcome(
+        self,
+        covariates: Any,
+        values: Any,
+        plot_baseline: bool = True,
+        y: str | None = None,
+        *,
+        cause: Any = None,
+        times: Any = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Any:
+        """Draw the curves of a central subject, with some `covariates` set to each of `values`.
+
+        Parameters
+        ----------
+        covariates : column name or list of them
+        values : array-like of shape (curves,) or (curves, covariates)
+        plot_baseline : bool, default=True
+            Also draw the central subject, who has the medians and the commonest levels.
+        y : {"survival_function", "cumulative_incidence", "cumulative_hazard", "hazard"}, optional
+            By default the first, or the second if `cause` is given.
+        cause : label, optional
+        times : array-like, optional
+            By default `timeline`.
+        ax : matplotlib axes, optional
+        **style
+            For pandas' ``plot``, such as `cmap`.
+
+        Returns
+        -------
+        axes
+            With strata, a list with one for each. They are new, unless `ax` is given.
+        """
+        if y is None:
+            y = _OUTCOMES[cause is not None and self._competing]
+        check_choice("y", y, _OUTCOMES)
+        options = {} if cause is None else {"cause": cause}
+        if y == "survival_function" and cause is not None:
+            if self._competing and len(self._model.fit.labels) > 1:
+                raise ValueError(
+                    "Survival is free of every cause. For one, use y='cumulative_incidence'."
+                )
+            options = {} if self._competing else {"outcome": cause}
+        df, names = self._training_frame("plot_partial_effects_on_outcome"), as_list(covariates)
+        check_columns(df[self._covariates.columns], names)
+        grid = pd.DataFrame([as_list(each) for each in as_list(values)])
+        if grid.shape[1] != len(names) or grid.isna().any(axis=None):
+            raise ValueError(f"Each of values needs one value for each of {listing(names)}.")
+        labels = [
+            ", ".join(f"{name}={value}" for name, value in zip(names, row, strict=True))
+            for row in grid.itertuples(index=False)
+        ]
+        strata, axes = self._covariates.strata, []
+        for stratum, rows in df.groupby(strata, observed=True) if strata else [((), df)]:
+            central = _central(rows)
+            varied = central.iloc[np.zeros(len(grid), dtype=int)].reset_index(drop=True)
+            varied[names] = grid
+            predict, at = getattr(self, f"predict_{y}"), self._times(times)
+            curves = predict(varied, at, **options).set_axis(labels, axis=1)
+            baseline = predict(central, at, **options)[0] if plot_baseline else None
+            title = ", ".join(f"{k}={v}" for k, v in zip(strata, stratum, strict=True))
+            steps = {"drawstyle": "steps-post"} if self._has_steps else {}
+            axes.append(draw_curves(curves, baseline, y, title, ax, steps | style))
+        return axes if strata else axes[0]
+
+    plot_covariate_groups = plot_partial_effects_on_outcome

@@ -50,14 +50,16 @@ def test_a_pipeline_is_reached_through_to_another_librarys_incidence():
 
 
 @needs("lifelines")
-def test_a_lifelines_style_fitter_points_to_its_estimator():
+def test_a_lifelines_style_fitter_stands_for_its_estimator():
     from skcr.lifelines import FineGrayFitter
 
     fitter = FineGrayFitter().fit(X.assign(T=Y["time"], E=Y["event"]), "T", "E")
-    for use in (*USES.values(), lambda model: skcr.predict_cumulative_incidence(model, X, 1)):
-        with pytest.raises(ValueError, match="its estimator_"):
-            use(fitter)
-    assert skcr.inference.wald_test(fitter.estimator_, "a").df == 2
+    ours, theirs = (
+        skcr.predict_cumulative_incidence(each, X, 1) for each in (fitter, fitter.estimator_)
+    )
+    assert (ours == theirs).all()
+    for use in USES.values():
+        use(fitter)
 
 
 class OwnSearch(BaseEstimator):

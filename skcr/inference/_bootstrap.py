@@ -13,7 +13,7 @@ from skcr._parallel import describe, draw_seeds, run
 from skcr.estimators._base import supports_of
 from skcr.exceptions import FitWarning
 from skcr.inference._resamples import Resampler, Sample
-from skcr.results._composition import fitted, stays_as_fitted, templates, unwrap
+from skcr.results._composition import fitted, formula_of, stays_as_fitted, templates, unwrap
 from skcr.results._refit import fit_copy, seeded_copy
 from skcr.targets._read import warn_if_cut
 
@@ -173,7 +173,8 @@ def _parameters(model: Any) -> Array:
 
 
 def _of_model(statistic: Callable[[Any], Any], model: Any, sample: Sample) -> Any:
-    return statistic(model)
+    formula = formula_of(model)
+    return statistic(model if formula is None else formula.fitter_of(unwrap(model)[0]))
 
 
 def bootstrap(
@@ -231,7 +232,7 @@ def bootstrap(
     count = check_count("n_resamples", n_resamples, 2)
     refuse_frozen(model, "bootstrap")
     resampler = Resampler.of(model, X, y, sample_weight, cluster)
-    if cluster is None:
+    if resampler.sample.cluster is None:
         warn_if_cut(resampler.target, "bootstrap")
     settings = count, n_jobs, random_state, progress
     return replicate(model, resampler.sample, function, lambda _: resampler.draw, *settings)

@@ -24,7 +24,7 @@ from skcr.inference._g_formula import mean_risks
 from skcr.inference._resamples import Sample
 from skcr.likelihoods._pairwise import pairs
 from skcr.nonparametric._life_table import life_table
-from skcr.results._composition import fitted, is_ours, templates, unwrap
+from skcr.results._composition import fitted, is_ours, row_arguments, templates, unwrap
 from skcr.results._model import Fitted
 from skcr.targets._build import make_multivariate_target
 from skcr.targets._read import read_events, read_outcomes, require_events, warn_if_cut
@@ -190,6 +190,11 @@ def goodness_of_fit(
                 "Cox and Fine–Gray, use proportionality_test."
             )
     refuse_frozen(model, "goodness_of_fit")
+    if any(each is not None for each in row_arguments(model, X, y, None, None)):
+        raise ValueError(
+            "goodness_of_fit simulates independent rows of equal weight. Give a fitter that was "
+            "fitted without weights_col and cluster_col."
+        )
     y, count = to_pandas(y), check_count("n_resamples", n_resamples, 2)
     if supports_of(templates(model)[0]).target == "multivariate":
         target = read_outcomes(y)

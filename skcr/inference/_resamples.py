@@ -11,7 +11,7 @@ from skcr._parallel import take
 from skcr.data._frames import to_pandas
 from skcr.data._splittable import splittable
 from skcr.exceptions import FitWarning
-from skcr.results._composition import templates, unwrap, weight_keywords
+from skcr.results._composition import row_arguments, templates, unwrap, weight_keywords
 from skcr.results._refit import has_hidden_folds
 from skcr.targets._units import Units, read_any, with_field
 
@@ -62,6 +62,7 @@ class Resampler:
 
     @classmethod
     def of(cls, model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any) -> "Resampler":
+        sample_weight, cluster = row_arguments(model, X, y, sample_weight, cluster)
         copies_as_weights = _copies_as_weights(model)
         target = read_any(y := to_pandas(y), sample_weight)
         weight = None if sample_weight is None else target.weight

@@ -23,7 +23,7 @@ from skcr.inference._period_nesting import in_common_periods
 from skcr.inference._wald import CONSTRAINED, refer
 from skcr.likelihoods._margins import Margins
 from skcr.nonparametric._tests import TestResult, quadratic_form
-from skcr.results._composition import prepare_input
+from skcr.results._composition import prepare_input, row_arguments
 from skcr.results._fit import Fit
 from skcr.targets._read import warn_if_cut
 
@@ -97,6 +97,7 @@ def score_test(
     >>> score_test(skcr.PlackettDale().fit(None, y), skcr.PlackettDale(), X, y).df
     2
     """
+    sample_weight, cluster = row_arguments(larger, X, y, sample_weight, cluster)
     model, (larger, X) = testable(smaller)[0], prepare_input(larger, X, y)
     fit, centred = model.fit, model.fit.curves.centred
     with np.errstate(all="ignore"):

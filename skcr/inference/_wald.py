@@ -10,6 +10,7 @@ from skcr._common import Array, listing
 from skcr.diagnostics._codes import FIXED
 from skcr.inference._nesting import CLAYTON, testable
 from skcr.nonparametric._tests import TestResult, quadratic_form
+from skcr.results._composition import formula_of
 from skcr.results._fit import Fit
 from skcr.targets._labels import as_list, key
 
@@ -43,7 +44,7 @@ def count_bounds(fit: Fit, rows: Any, nulls: Array) -> tuple[int, list[str]]:
     return int((on_bound & ~by_data).sum()), doubts + [CONSTRAINED] * fit.has("active_constraint")
 
 
-def _find_rows(fit: Fit, terms: Any) -> list[int]:
+def _find_rows(fit: Fit, terms: Any, formula: Any = None) -> list[int]:
     estimates, names = fit.estimates, fit.columns.names
     is_pair = isinstance(terms, tuple) and len(terms) == 2 and isinstance(terms[1], str)
     parts, source = [key(part) for part in estimates.parts], fit.columns.expanded()[1]
@@ -53,10 +54,11 @@ def _find_rows(fit: Fit, terms: Any) -> list[int]:
         part, name = wanted if isinstance(wanted, tuple | list) else (None, wanted)
         if isinstance(name, int | np.integer) and -len(names) <= name < len(names):
             name = names[name]
+        meant = {name} if formula is None else set(formula.terms_of(name))
         found = [
             row
             for row, called in enumerate(zip(estimates.terms, columns, strict=True))
-            if name in called and (part is None or key(part) == parts[row])
+            if meant.intersection(called) and (part is None or key(part) == parts[row])
         ]
         if not found:
             raise ValueError(
@@ -98,7 +100,7 @@ def wald_test(model: Any, terms: Any, *, null: Any = 0) -> TestResult:
     """
     inner = testable(model)[0]
     fit = inner.fit
-    estimates, rows = fit.estimates, np.array(_find_rows(fit, terms))
+    estimates, rows = fit.estimates, np.array(_find_rows(fit, terms, formula_of(model)))
     nulls = np.asarray(null, dtype=np.float64)
     if nulls.shape not in ((), rows.shape) or not np.isfinite(nulls).all():
         raise ValueError(

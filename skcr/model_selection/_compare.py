@@ -20,7 +20,7 @@ from skcr.model_selection._folded import Folded
 from skcr.model_selection._other_libraries import check_input, fit_other
 from skcr.model_selection._split import make_folds
 from skcr.nonparametric._censoring import CensoringWeights
-from skcr.results._composition import competing_risks, is_ours, templates
+from skcr.results._composition import competing_risks, is_ours, row_arguments, templates
 from skcr.results._other_models import UnusablePrediction
 from skcr.results._refit import seeded_copy
 from skcr.targets._labels import positions
@@ -177,6 +177,12 @@ def compare_models(
     events = read_events(y, sample_weight)
     for name, model in models.items():
         _check_model(name, model, events)
+        own_weight, own_groups = row_arguments(model, X, y, sample_weight, groups)
+        if own_weight is not sample_weight or own_groups is not groups:
+            raise ValueError(
+                f"The fitter {name!r} has a weights_col or a cluster_col, and all the models are "
+                "fitted and scored alike. Pass those columns as sample_weight= and groups=."
+            )
     data = Folded.of(X, y, None if sample_weight is None else events.weight, groups)
     whole = CensoringWeights(require_events(by_subject(events, "compare_models")[0]))
     seed = None if random_state is None else draw_seeds(generator(random_state), 1)[0]

@@ -12,7 +12,13 @@ from skcr.data._frames import to_pandas
 from skcr.model_selection._folded import Folded
 from skcr.model_selection._other_libraries import check_input, fit_other
 from skcr.model_selection._split import make_folds
-from skcr.results._composition import competing_risks, is_ours, stays_as_fitted, templates
+from skcr.results._composition import (
+    competing_risks,
+    is_ours,
+    row_arguments,
+    stays_as_fitted,
+    templates,
+)
 from skcr.results._other_models import listed_causes
 from skcr.targets._labels import key, positions
 from skcr.targets._read import fix_causes, read_events, warn_if_cut
@@ -93,6 +99,7 @@ def cross_val_cumulative_incidence(
     >>> cross_val_cumulative_incidence(skcr.FineGray(), X, y, [2, 5]).shape
     (205, 3, 2)
     """
+    sample_weight, groups = row_arguments(model, X, y, sample_weight, groups)
     y, grid = to_pandas(y), as_times(times)
     events = read_events(y, sample_weight, both=getattr(templates(model)[0], "both", None))
     if not all(map(is_ours, templates(model))):

@@ -59,16 +59,31 @@ def _is_fitter(model: Any) -> bool:
     return hasattr(type(model), "print_summary")
 
 
+def as_pipeline(model: Any) -> Any:
+    """A lifelines-style fitter as a pipeline of its formula and its estimator; else `model`."""
+    return model.__skcr_pipeline__() if hasattr(type(model), "__skcr_pipeline__") else model
+
+
+def formula_of(model: Any) -> Any:
+    """The formula step of a fitter, or of the pipeline that stands for one; else None."""
+    model = as_pipeline(model.estimator if is_frozen(model) else model)
+    first = model.steps[0][1] if _is_pipeline(model) else None
+    return first.__skcr_formula__() if hasattr(type(first), "__skcr_formula__") else None
+
+
+def row_arguments(model: Any, X: Any, y: Any, weight: Any, cluster: Any) -> tuple[Any, Any]:
+    """The weights and clusters of a refit. By default a fitter's are the columns that it had."""
+    if hasattr(type(model), "__skcr_row_arguments__"):
+        return model.__skcr_row_arguments__(X, y, weight, cluster)
+    return weight, cluster
+
+
 def _not_ours(model: Any) -> ValueError:
     if isinstance(model, type):
         return ValueError(f"{model.__name__} is a class. Give an instance: {model.__name__}().")
     remedy = "For another library's hazard model, use CauseSpecificLearner."
     if hasattr(model, "predict_cumulative_incidence"):
-        remedy = (
-            "Give the estimator that it wraps, which is its estimator_ once it is fitted."
-            if _is_fitter(model)
-            else "To score it, use compare_models, or give its predictions to skcr.metrics."
-        )
+        remedy = "To score it, use compare_models, or give its predictions to skcr.metrics."
     return ValueError(
         f"{type(model).__name__} is not a skcr estimator, nor a pipeline or a search that ends in "
         f"one. {remedy}"
@@ -86,7 +101,7 @@ def _selected(selector: Any, X: Any) -> Any:
 
 def innermost(model: Any, X: Any) -> tuple[Any, Any]:
     """As `unwrap`, for an estimator of any library that predicts incidence."""
-    while not predicts(model):
+    while not predicts(model := as_pipeline(model)):
         if is_frozen(model):
             model = model.estimator
         elif _is_pipeline(model):
@@ -144,7 +159,7 @@ def _finals(model: Any, swaps: dict[str, list[Any]]) -> Iterator[tuple[Any, bool
 
     `swaps` has what a search may put in place of the parts of `model`, by their parameter names.
     """
-    if is_frozen(model):
+    if is_frozen(model := as_pipeline(model)):
         yield innermost(model, None)[0], True
         return
     if predicts(model):
@@ -190,7 +205,7 @@ def fit_keywords(model: Any, **per_row: Any) -> dict[str, Any]:
 
 def prepare_input(model: Any, X: Any, y: Any) -> tuple[Any, Any]:
     """As `unwrap`, but a pipeline need not be fitted: copies of its transformers are."""
-    while _is_pipeline(model):
+    while _is_pipeline(model := as_pipeline(model)):
         X, model = clone(model[:-1]).fit_transform(X, y) if len(model) > 1 else X, model[-1]
     return unwrap(model, X)
 

@@ -12,6 +12,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcr._common import Array, muted
 from skcr.results._composition import (
+    as_pipeline,
     candidates,
     is_frozen,
     predicts,
@@ -57,7 +58,7 @@ def has_hidden_folds(estimator: Any) -> bool:
 
 def seeded_copy(model: Any, seed: int | None) -> Any:
     """An unfitted copy, with `seed` for every random_state that is None, so that a run repeats."""
-    model = clone(model, safe=False)
+    model = clone(as_pipeline(model), safe=False)
     for part, _ in [] if seed is None else list(parts(model)):
         params = part.get_params(deep=predicts(part))
         unset = [name for name in params if name.endswith("random_state") and params[name] is None]
@@ -180,7 +181,7 @@ def fit_copy(model: Any, X: Any, y: Any, groups: Array | None = None, **per_row:
 
     Any search inside it keeps subjects whole, and the rows that have one value of `groups`.
     """
-    model = clone(model, safe=False)
+    model = clone(as_pipeline(model), safe=False)
     found = list(parts(model))
     y = keep_folds_whole(model, y, groups)
     given = {name: value for name, value in per_row.items() if value is not None}

@@ -14,7 +14,7 @@ from skcr.data._columns import Columns
 from skcr.data._periods import PeriodColumns
 from skcr.estimators._fine_gray import FineGray
 from skcr.estimators._gompertz_cif import GompertzCIF
-from skcr.results._composition import fitted
+from skcr.results._composition import as_pipeline, fitted, formula_of
 from skcr.results._model import Fitted
 from skcr.targets._labels import as_list, find
 
@@ -37,6 +37,8 @@ _GEE_MEASURES = {
 }
 _KEEP_UNITS = (SimpleImputer, SelectorMixin, OneHotEncoder)
 _NUMBERS = ["estimate", "lower", "upper", "p"]
+_REFERENCE_ROW: dict[str, Any] = dict.fromkeys(_NUMBERS, np.nan) | {"estimate": 0.0}
+_REFERENCE_ROW |= {"period": "", "kind": REFERENCE, "note": ""}
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def _measure(model: Fitted, parts: list[Any]) -> str:
 def _transformers(model: Any, estimator: Any) -> list[Any]:
     """The fitted steps that `X` goes through on its way to `estimator`."""
     steps: list[Any] = []
-    while model is not estimator:
+    while (model := as_pipeline(model)) is not estimator:
         if isinstance(model, Pipeline) or hasattr(model, "named_steps"):
             steps += [step for _, step in model.steps[:-1] if step not in (None, "passthrough")]
             model = model.steps[-1][1]
@@ -144,7 +146,7 @@ def _level_rows(
         if shares[place] <= 1e-12:
             entries = [blank | {"kind": NO_ESTIMATE, "note": "this level has no training rows"}]
         elif place == reference or entries is None:
-            entries = [blank | {"estimate": 0.0, "kind": REFERENCE, "note": ""}]
+            entries = [_REFERENCE_ROW]
         rows += [entry | {"level": str(value)} for entry in entries]
     return rows
 
@@ -164,12 +166,15 @@ def effects(model: Any, *, cause: Any = None, level: float = 0.95) -> Effects:
     if cause is not None:
         parts = [parts[find(each, parts, "cause", "parts of the model")] for each in as_list(cause)]
     steps, by_part = _transformers(model, inner.estimator), _coefficients(inner, level)
+    # A formula's terms say in their names what they are.
+    formula = formula_of(model)
+    steps, compared = (steps, {}) if formula is None else ([], formula.dummies())
     rescaling = [type(step).__name__ for step in steps if not isinstance(step, _KEEP_UNITS)]
     units = f"per unit of the column after {', '.join(rescaling)}" if rescaling else ""
     variables, rows = _variable_names(columns, steps), []
     means = dict(zip(_without_periods(columns), columns.center, strict=True))
     for part in dict.fromkeys(parts):
-        own = by_part.get(part, {})
+        own, begun = by_part.get(part, {}), set()
         for name, variable, levels in zip(columns.names, variables, columns.levels, strict=True):
             dummies = [f"{name}_{value}" for value in (levels or [])[1:]]
             found = []
@@ -183,8 +188,18 @@ def effects(model: Any, *, cause: Any = None, level: float = 0.95) -> Effects:
                 given = fit.has("given_parameters")
                 shares = [1 / len(levels) if given else means[dummy] for dummy in dummies]
                 found = _level_rows(name, levels, [1.0 - sum(shares), *shares], own)
+            if found and name in compared:
+                variable, value, reference = compared[name]
+                found = [entry | {"level": value} for entry in found]
+                if variable not in begun:
+                    found.insert(0, _REFERENCE_ROW | {"level": reference})
+                begun.add(variable)
             for entry in found:
-                label = variable if levels is None else f"{variable}: {entry['level']}"
+                label = (
+                    variable
+                    if levels is None and name not in compared
+                    else f"{variable}: {entry['level']}"
+                )
                 label = f"{label} {entry['period']}" if entry["period"] else label
                 rows.append({"part": part, "label": label, "variable": variable} | entry)
     if not rows:

@@ -58,8 +58,8 @@ def test_a_lifelines_style_fitter_stands_for_its_estimator():
         skcr.predict_cumulative_incidence(each, X, 1) for each in (fitter, fitter.estimator_)
     )
     assert (ours == theirs).all()
-    for use in USES.values():
-        use(fitter)
+    for name in ("wald", "scorer", "folds"):
+        assert str(USES[name](fitter)) == str(USES[name](fitter.estimator_))
 
 
 class OwnSearch(BaseEstimator):

@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from skcr._common import Array, check_number
 from skcr.data._frames import to_pandas
 from skcr.estimators._base import fit_of
-from skcr.lifelines._answers import Unavailable, refused_attribute, refused_method, without_rows
+from skcr.lifelines._answers import Unavailable, refused_attribute, without_rows
 from skcr.lifelines._covariates import Covariates
 from skcr.lifelines._frames import as_frame, check_columns
 from skcr.lifelines._pipeline import FormulaStep
@@ -129,8 +129,11 @@ class Fitter(Stored):
         """The same as `fit`."""
         return self.fit(*args, **keywords)  # type: ignore[attr-defined]
 
-    fit_left_censoring = refused_method(_RIGHT_CENSORED)
-    fit_interval_censoring = refused_method(_RIGHT_CENSORED)
+    def __getattr__(self, name: str) -> Any:
+        """Programs ask `hasattr` which censoring a fitter takes, so the others stay absent."""
+        if name in ("fit_left_censoring", "fit_interval_censoring"):
+            raise Unavailable(_RIGHT_CENSORED)
+        return object.__getattribute__(self, name)  # Raises, with a property's own reason.
 
     @property
     def _model(self) -> Fitted:

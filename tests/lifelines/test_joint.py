@@ -25,7 +25,7 @@ X = pd.DataFrame({"x": FRAME.x, "arm[T.drug]": FRAME.z, "x:arm[T.drug]": FRAME.x
 FIRST = {"duration_col": "time", "event_col": "status", "censored": "alive", "entry_col": "entry"}
 LATE = skcr.make_target(time=DF.time, event=DF.status, censored="alive", entry=DF.entry)
 CASES = {
-    "GompertzCIF": (FIRST, LATE, {"link": "logit"}),
+    "GompertzCIF": (FIRST, LATE, {"method": "weighted"}),
     "ClaytonJointCR": (FIRST, LATE, {"association": 2}),
     "CauseSpecificCox": (FIRST, LATE, {"ties": "breslow"}),
     "FineGray": (FIRST, LATE, {}),

@@ -15,7 +15,7 @@ _LEGEND_WIDTH, _MOST_INSIDE = 72, 8
 # Inches that are kept clear around each axes with its labels.
 _PAD = 0.06
 # However much is written around a user's axes, they keep this share of their width and height.
-_LEAST_KEPT = 0.3
+_LEAST_KEPT = 0.2
 # Room for one axes moves the others, so it is made this many times at most.
 _ROUNDS = 4
 

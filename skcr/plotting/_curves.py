@@ -23,7 +23,7 @@ __all__ = ["COLOURS", "Curve", "CurveDisplay", "Panel", "add_legend", "colour", 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 COLOURS += ["#882255", "#332288", "#999933", "#666666"]
 _DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1.2, 1, 1.2, 1, 1.2)))
-_SYMBOLS = "os^DvPX<>p*h"
+_SYMBOLS = "os^Dv>*<PXph"
 # Dashes alone tell up to this many curves apart in grey. More get symbols as well.
 _BY_DASHES = 3
 _SYMBOLS_ON_A_CURVE = 6
@@ -61,6 +61,8 @@ class Curve:
     marker: str = ""
     symbol: int = -1
     hollow: bool = True
+    # False leaves the legend to keys, unless there is a caveat.
+    listed: bool = True
     # Whether the band is drawn as a bar at each point, and whether a line joins the points.
     bars: bool = False
     joined: bool = True
@@ -89,7 +91,7 @@ class Counts(NamedTuple):
     """A row under the time axis: a function from times to counts, or else a heading."""
 
     name: str
-    count: Callable[[Array], Array] | None = None
+    counter: Callable[[Array], Array] | None = None
     colour: int = -1
 
 
@@ -218,7 +220,7 @@ class CurveDisplay:
         for own, rows in zip(axes, tables, strict=True):
             if rows:
                 table = require("skcr.plotting._risk_table", "plot")
-                table.RiskTable.add(own, [table.TableRow(*row) for row in rows])
+                table.RiskTable.add(own, [table.TableRow(*row) for row in rows], ax is not None)
         if ax is None:
             grow_figure(axes, size)
         else:
@@ -236,7 +238,7 @@ class CurveDisplay:
             line.sticky_edges.y.extend([0.0] * self._from_zero)
             self.lines_ += [line] * (not curve.is_key)
             label = f"{curve.label} ({caveat})" if curve.label and caveat else curve.label or caveat
-            entries += [(line, label)] * bool(label)
+            entries += [(line, label)] * bool(label and (curve.listed or caveat))
         return entries
 
     def _label(self, ax: Any, panel: Panel) -> None:

@@ -115,7 +115,7 @@ def _default_thresholds(judged: Judged) -> Array:
     """From 0 to past the overall risk, where treating everyone stops paying."""
     weight = judged.first.weights.events.weight
     high = [weighted_quantile(s.risk[:, 0], weight, _TREATED_FEW) for s in judged.scored.values()]
-    top = max(*high, 1.5 * observed_risk(judged.first).value)
+    top = float(np.max([*high, 1.5 * observed_risk(judged.first).value]))
     followed = ~later(judged.first.times, judged.first.weights.events.time)
     for scored in judged.scored.values() if followed.any() else ():
         # Above this threshold, all who would be treated leave before the horizon.

@@ -94,6 +94,7 @@ class Forest:
 
     def limits(self, rows: list[Any]) -> tuple[float, float]:
         """The ends of the x axis, as coefficients."""
+        rows = [row for row in rows if not self.ratio or abs(row.estimate) < _FURTHEST]
         estimates = np.array([0.0, *(row.estimate for row in rows)])
         ends = np.append(estimates, [(row.lower, row.upper) for row in rows])
         low, high = np.nanmin(ends), np.nanmax(ends)

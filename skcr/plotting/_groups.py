@@ -148,8 +148,14 @@ class Groups:
     def cumulative_hazard(self, group: int, cause: int) -> Curve:
         """Nelson–Aalen's curve of the cause at a position."""
         table, grid, band = life_table(self.members[group]), self.grid(group), None
-        hazard = running(divide(table.failed[cause], table.at_risk))[steps_by(table.times, grid)]
-        if self.level is not None and len(grid):
+        jumps, steps = divide(table.failed[cause], table.at_risk), steps_by(table.times, grid)
+        hazard = running(jumps)[steps]
+        if self.level is not None and self.events.entry is None and not self.robust:
+            # The estimator's variance, which here is a sum over the jumps.
+            se = np.sqrt(running(divide(jumps * np.abs(1.0 - jumps), table.at_risk))[steps])
+            factor = np.exp(normal_quantile(self.level) * divide(se, hazard))
+            band = hazard / factor, hazard * factor
+        elif self.level is not None and len(grid):
             limits = partial(hazard_limits, self._model, np.array([[group]]), self.level)
             band = band_of(hazard, grid, lambda times: limits(times)[:, 0, cause], top=np.inf)
         return self._curve(group, grid, hazard, band)

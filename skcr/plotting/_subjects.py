@@ -8,7 +8,7 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.inference import delta_method
-from skcr.plotting._curves import Curve, Panel, style
+from skcr.plotting._curves import Curve, Panel, key, style
 from skcr.results._curves import probability_interval
 from skcr.results._model import Fitted
 from skcr.results._state_curves import StateCurves
@@ -17,6 +17,8 @@ from skcr.targets._vectors import as_times
 
 MAX_ROWS = 12
 _SMOOTH_POINTS = 201
+# A legend lists this many pairs of a row and a cause. Beyond that it lists rows, and then causes.
+_MOST_PAIRS = 6
 # The limits at one time cost a pass over the training rows, so a band has at most this many.
 _BAND_POINTS = 500
 # The delta method predicts twice for each parameter, and its bands are smooth.
@@ -147,6 +149,8 @@ def state_names(causes: Array, cause_names: Any) -> list[str]:
 
 def named(given: Any, name: str, argument: str) -> dict[str, Any]:
     """One model or one set of predictions under its `name`, or a dict of them."""
+    if argument == "model" and isinstance(given, list | tuple):
+        raise ValueError('model must be one model, or a dict such as {"Cox": model}.')
     if not isinstance(given, Mapping):
         return {str(name): given}
     if not given or name:
@@ -187,6 +191,10 @@ def arranged(
             else:
                 look = {"colour": row, "dashes": place, "symbol": row}
             curves.append(replace(curve(row, k), label=label, **look))
+    if min(len(rows), len(causes)) > 1 and len(curves) > _MOST_PAIRS:
+        curves = [replace(each, listed=False) for each in curves]
+        curves += [key(name, colour=row, symbol=row) for row, name in enumerate(rows)]
+        curves += [key(name, colour=-1, dashes=place) for place, name in enumerate(causes.values())]
     return [Panel(curves)]
 
 

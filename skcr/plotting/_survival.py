@@ -114,7 +114,7 @@ class SurvivalDisplay(CurveDisplay):
         check_choice("kind", kind, list(_KINDS)[:2])
         drawing = {"times": times, "every_step": every_step, "censor_marks": censor_marks}
         drawing |= {"name": name, "level": level, "robust": robust}
-        read = partial(Groups.of, groups=groups, sample_weight=sample_weight, **drawing)
+        read: Any = partial(Groups.of, groups=groups, sample_weight=sample_weight, **drawing)
         label, shown = _KINDS[kind], {0: ""}
         if kind == "overall_survival":
             _refuse_cause(cause, kind)

@@ -198,7 +198,7 @@ def test_six_groups_with_long_names_can_be_read_and_differ_in_grey(options):
     groups = np.tile(LONG, 20)
     display = IncidenceDisplay.from_target(Y, groups=groups, p_value=True, **options)
     assert_readable(display.figure_)
-    lines = display.figure_.axes[0].lines
+    lines = [line for line in display.lines_ if line.axes is display.figure_.axes[0]]
     assert len(set(map(str, looks(lines)))) == len(lines)
 
 
@@ -296,3 +296,19 @@ def test_room_is_made_in_a_grid_and_in_axes_that_the_user_has_placed(pyplot):
     figure = pyplot.figure()
     IncidenceDisplay.from_target(Y, groups=ARM, ax=figure.add_axes((0.1, 0.1, 0.8, 0.8)))
     assert_readable(figure)
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_six_long_names_fit_in_a_figure_of_the_usual_size(pyplot, layout):
+    figure, ax = pyplot.subplots(layout=layout)
+    display = IncidenceDisplay.from_target(Y, groups=np.tile(LONG, 20), ax=ax)
+    assert_readable(figure)
+    assert legend(display) == [*LONG, "cause 1", "cause 2"]
+
+
+def test_cells_that_the_user_removes_stay_away():
+    ax = IncidenceDisplay.from_target(Y).ax_
+    for text in list(ax.texts):
+        text.remove()
+    ax.set_xticks([0, 1])
+    assert table(ax) == []

@@ -69,7 +69,8 @@ def regression_table(
         raise ValueError('models must be one model, or a dict such as {"Cox": model}.')
     named = models if isinstance(models, Mapping) else {"": models}
     found = {name: effects(model, cause=cause, level=level) for name, model in named.items()}
-    rows, columns = merged_rows(list(found.values())), {}
+    rows = merged_rows(list(found.values()))
+    columns: dict[tuple[Any, str], list[str]] = {}
     for name, own in found.items():
         texts = {
             f"{own.measure} ({100 * level:g}% CI)": [

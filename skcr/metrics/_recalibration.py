@@ -50,9 +50,9 @@ def _solve(equations: SquaredError, start: Array, free: Array) -> tuple[Array, f
     bread = np.linalg.inv(information)
     if not np.abs(bread @ at.gradient[free]).max() < _RUNS_OFF:
         return np.full(2, np.nan), np.nan
-    scores = np.zeros((len(weight), 2))
+    scores = np.zeros((2, len(weight)))
     equations.add_scores(solution.x, slice(None), scores)
-    influence = scores[:, free] @ bread[-1] / weight.sum()
+    influence = bread[-1] @ scores[free] / weight.sum()
     return solution.x, float(np.sqrt(weight @ influence**2))
 
 
@@ -72,7 +72,7 @@ def intercept_and_slope(scored: Scored, scale: Array, observed: float) -> Array:
         else np.average((scale - centre) ** 2, weights=events.weight) ** 0.5
     )
     design = ((scale - centre) / spread)[:, None]
-    equations = SquaredError(_inverse, design, pseudo, events.weight, np.arange(2))
+    equations = SquaredError("cloglog", design, pseudo[None, :, 0], events.weight, np.arange(2))
     level, out = cloglog(np.array(observed)), np.full((2, 2), np.nan)
     with np.errstate(all="ignore"):
         # Where the mean prediction is the observed risk, so that the equations are not flat.

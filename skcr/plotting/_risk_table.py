@@ -75,7 +75,7 @@ class RiskTable(Artist):
         """
         if compact and any(len(row.name) > _NAME_WIDTH for row in rows if row.colour):
             lines = {str(line.get_color()): line for line in reversed(ax.lines)}
-            rows = [row._replace(line=lines.get(row.colour)) for row in rows]
+            rows = [TableRow(*row[:3], line=lines.get(row.colour)) for row in rows]
         table = next((each for each in ax.artists if isinstance(each, cls)), None)
         table = ax.add_artist(cls()) if table is None else table
         table.rows += rows

@@ -110,6 +110,8 @@ class WeightedLikelihood:
         competing = (rows.code > 0) & (rows.code != part + 1)
         self.carried = competing / rows.observable[rows.exit]
         self.events, failed = [], np.flatnonzero(rows.code == part + 1)
+        # Filled afresh in each pass. Allocating so much anew would take as long as filling it.
+        self._sums = np.empty((2, 1 + len(self.shapes), len(log_t)))
         # The last point with derivatives, whose terms the scores at the maximum need again.
         self._last: tuple[Array, Array, _Terms] | None = None
         for own in (failed[block] for block in blocks(len(failed), 1, _BLOCK)):
@@ -131,7 +133,7 @@ class WeightedLikelihood:
         """
         constants, _, level = margins.constants(self.part)
         shapes, observable = self.shapes * (margins.free is not None), self.rows.observable
-        cumulative, after = np.empty((2, 1 + len(shapes), len(observable)))
+        cumulative, after = self._sums[:, : 1 + len(shapes)]
         after[:, -1] = 0.0
         logs = []
         for j, log_cumulative in self.grid[::-1]:

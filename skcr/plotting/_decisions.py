@@ -9,6 +9,7 @@ from skcr.metrics._accuracy import auc_interval, observed_risk
 from skcr.metrics._decision import net_benefit
 from skcr.metrics._inputs import Scored
 from skcr.metrics._ranking import roc
+from skcr.plotting._axes import add_legend
 from skcr.plotting._curves import Curve, CurveDisplay, Panel, style
 from skcr.plotting._horizon import Judged
 from skcr.targets._build import make_target
@@ -173,7 +174,7 @@ class DecisionCurveDisplay(CurveDisplay):
         old = ax.get_legend()
         known = {text.get_text() for text in old.get_texts()} if old else set()
         repeated = known & {_TREAT_ALL, _TREAT_NONE}
-        super()._add_legend(ax, [entry for entry in entries if entry[1] not in repeated])
+        add_legend(ax, [entry for entry in entries if entry[1] not in repeated])
 
     @classmethod
     def from_estimator(

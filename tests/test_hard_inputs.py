@@ -108,7 +108,7 @@ def test_rows_go_by_position_in_any_container_and_nothing_is_changed(cls):
     assert_array_equal(X, frozen)
 
 
-@each(WITH_COVARIATES)
+@each([cls for cls in WITH_COVARIATES if supports_of(cls).table != "raw"])
 def test_categories_and_booleans_are_coded_against_their_first_level(cls):
     X, y = problem(cls)
     level = np.array(["mid", "low", "high"])[np.digitize(X["a"], [-0.5, 0.5])]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 from scipy import sparse
 
 from skcr._arrays import divide
@@ -91,7 +92,7 @@ class CauseSpecificBoosting(RiskEstimator):
     random_state : int, RandomState or Generator, optional
         Seeds the folds and the trees.
     n_jobs : int, optional
-        The threads that grow the trees. It changes no result.
+        The threads that grow the trees, one for each fold at most. It changes no result.
     %(risks)s
 
     Attributes
@@ -143,6 +144,7 @@ class CauseSpecificBoosting(RiskEstimator):
         for name, least in (("n_estimators", 0), ("num_leaves", 2), ("n_periods", 1), ("cv", 2)):
             check_count(name, getattr(self, name), least)
         check_number("learning_rate", self.learning_rate, 0.0, strict=True)
+        effective_n_jobs(self.n_jobs)  # Raises for 0.
         # All causes have one seed, so that their labels do not matter.
         seed = draw_seeds(generator(self.random_state), 1)[0] // 4
 
@@ -162,6 +164,7 @@ class CauseSpecificBoosting(RiskEstimator):
         gain = np.sum(gains, axis=0)
         curves = BoostedCurves(features, predictors, times, np.array(jumps), edges)
         fit = Fit.of(data, curves).with_statistics(importances=divide(gain, gain.sum()))
-        return fit.with_diagnostics([Diagnostic("cut_rows")] * events.looks_cut)
+        cut_rows = Diagnostic("cut_rows", details={"what": "the choice of inner folds"})
+        return fit.with_diagnostics([cut_rows] * events.looks_cut)
 
     feature_importances_ = FromFit(lambda fit: fit.statistics["importances"].copy())

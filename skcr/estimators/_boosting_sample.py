@@ -8,12 +8,13 @@ import pandas as pd
 from skcr._arrays import divide
 from skcr._common import Array
 
-# Equal rows are different people who happen to agree, and not copies, if so many distinct rows
-# have their covariates, and if they would give each fold so many.
-_SHARED_BY, _IN_EACH_FOLD = 4, 2
+# Rows are the cells of a table of counts if they fill this share of covariates × outcomes.
+_FULL_TABLE = 0.6
+# A row is shared among the folds if it stands for so many people in each.
+_IN_EACH_FOLD = 2
 # The best of many fits gains a little by chance. A more flexible model has to raise the held-out
 # log-likelihood by this much, which is a likelihood ratio of 20.
-_EVIDENCE = 3.0
+EVIDENCE = 3.0
 
 
 def pattern_hash(scaled: Array) -> Array:
@@ -64,21 +65,13 @@ class Sample:
         first, weight = order[new], np.add.reduceat(given.weight[order], np.flatnonzero(new))
         fold = _deal(unit, given, n_folds, random)[first]
 
-        # With few distinct covariates and coarse times, a row can stand for a large part of the
-        # cohort. Held out at once, it would make every model look wrong: all folds share it.
-        alike = np.unique(pattern[first], return_inverse=True)[1]
-        shared = (np.bincount(alike)[alike] >= _SHARED_BY) & (weight >= _IN_EACH_FOLD * n_folds)
-        pieces = np.where(shared, n_folds, 1)
-        first, weight, fold = (np.repeat(each, pieces) for each in (first, weight / pieces, fold))
-        fold[np.repeat(shared, pieces)] = np.tile(np.arange(n_folds), shared.sum())
+        crowd, unit_weight = _crowds(outcome.iloc[first], weight, given.failed[first], n_folds)
+        pieces = np.where(crowd, n_folds, 1)
+        weight = weight / unit_weight / pieces
+        first, weight, fold = (np.repeat(each, pieces) for each in (first, weight, fold))
+        fold[np.repeat(crowd, pieces)] = np.tile(np.arange(n_folds), crowd.sum())
         own = (each[first] for each in (given.rows, given.start, given.stop, given.failed))
-        # Penalties count rows, and must not depend on the scale of the weights.
-        return cls(*own, weight / weight.mean(), fold, given.n_times)
-
-    @property
-    def evidence(self) -> float:
-        """The gain in log-likelihood that is more than chance. Unequal weights add to the noise."""
-        return _EVIDENCE * float(np.mean(self.weight**2))
+        return cls(*own, weight, fold, given.n_times)
 
     def failures(self, weight: Array) -> Array:
         """The weight of the events at each time."""
@@ -112,6 +105,24 @@ class Sample:
         failed = self.failed[row] & (stop == self.stop[row])
         weight, fold = self.weight[row], self.fold[row]
         return Sample(self.rows[row], start, stop, failed, weight, fold, self.n_times), row, period
+
+
+def _crowds(rows: pd.DataFrame, weight: Array, failed: Array, n_folds: int) -> tuple[Array, float]:
+    """Which distinct rows stand for many people who happen to agree; and the weight that carries
+    one person's information, so that penalties do not depend on the scale of the weights.
+
+    With discrete covariates and coarse times, one row can be a large part of the cohort. Held out
+    at once, it would make every model look wrong, so all folds share it.
+    """
+    if not failed.any():
+        return np.zeros(len(rows), dtype=bool), 1.0
+    alike = pd.factorize(rows["x"])[0]
+    cells = (alike.max() + 1.0) * len(rows[["a", "b"]].drop_duplicates())
+    is_table = len(rows) >= _FULL_TABLE * cells
+    person = min(1.0, weight.min()) if is_table else np.median(weight[failed])
+    crowd = (np.bincount(alike)[alike] > 1) & (weight >= _IN_EACH_FOLD * n_folds * person)
+    # Kish's effective sample size, for the events.
+    return crowd, np.average(np.where(crowd, person, weight)[failed], weights=weight[failed])
 
 
 def _deal(unit: Array, given: Sample, n_folds: int, random: np.random.Generator) -> Array:

@@ -6,7 +6,7 @@ from scipy.special import softmax, xlogy
 
 from skcr._arrays import divide
 from skcr._common import Array
-from skcr.estimators._boosting_sample import Sample
+from skcr.estimators._boosting_sample import EVIDENCE, Sample
 from skcr.results._boosted_curves import MAX_LOG_RISK
 
 # Ridge penalties are the precisions of normal priors on log hazard ratios. From strong to weak,
@@ -70,7 +70,7 @@ def additive_cox(sample: Sample, terms: Array, smooth: Array, n_folds: int) -> A
     scores = [sum(map(held_out, fits[0], weights))]
     for factor in _SMOOTH_FACTORS if smooth.any() else _SMOOTH_FACTORS[:1]:
         coefs, best = fits[0], -np.inf
-        handicap = sample.evidence * (factor != _SMOOTH_FACTORS[0])
+        handicap = EVIDENCE * (factor != _SMOOTH_FACTORS[0])
         for level in _PENALTIES:
             penalty = level * np.where(smooth, factor, 1.0)
             pairs = zip(weights, coefs, strict=True)

@@ -11,7 +11,7 @@ from skcr._common import Array, check_count, check_number, generator, require
 from skcr._parallel import draw_seeds
 from skcr.data._features import Features
 from skcr.data._read import Data
-from skcr.data._subjects import subject_shares
+from skcr.data._subjects import subject_shares, unchanged
 from skcr.data._supports import Supports
 from skcr.diagnostics._codes import Diagnostic
 from skcr.estimators._base import FromFit, RiskEstimator
@@ -40,6 +40,25 @@ def _period_edges(events: Events, stop: Array, n_periods: int) -> Array:
     return np.unique([0, *ends.astype(np.intp), stop.max()])
 
 
+def _given_folds(cv: Any, data: Data) -> tuple[Array | None, int]:
+    """Each row's fold if `cv` lists splits, and else None; and the number of folds."""
+    if not isinstance(cv, list | tuple):
+        return None, check_count("cv", cv, 2)
+    everyone, fold = np.arange(len(data.kept)), np.zeros(len(data.kept), dtype=np.intp)
+    whole = all(np.array_equal(np.sort(np.concatenate(split)), everyone) for split in cv)
+    tests = [test for _, test in cv]
+    if len(cv) < 2 or not whole or not np.array_equal(np.sort(np.concatenate(tests)), everyone):
+        raise ValueError(
+            "cv must be a number, or a list of (train, test) row numbers in which each row is "
+            "tested once, and is trained on in all the other splits."
+        )
+    for number, test in enumerate(tests):
+        fold[test] = number
+    if not unchanged(data.target, fold[data.kept]).all():
+        raise ValueError("cv puts a subject's rows into different folds. Keep subjects whole.")
+    return fold[data.kept], len(cv)
+
+
 def _fit_cause(
     model: Any, sample: Sample, edges: Array, features: Features, scaled: Array, seed: int
 ) -> tuple[BoostedPredictor, Array, Array]:
@@ -48,8 +67,8 @@ def _fit_cause(
     terms, source, smooth = features.terms(scaled)
     center = np.average(terms, axis=0, weights=sample.weight)
     coef, trees, gain = np.zeros((1, len(center))), (), np.zeros(scaled.shape[1] + 2)
-    if terms.size and sample.failed.sum() >= model.cv:
-        coef = additive_cox(sample, terms - center, smooth, model.cv)
+    if terms.size and sample.failed.sum() >= sample.n_folds:
+        coef = additive_cox(sample, terms - center, smooth)
         linear, categories = (terms - center) @ coef[:-1].T, list(features.levels)
         trees, gain = grow_trees(model, sample, edges, scaled, categories, linear, seed)
     predictor, (cut, row, period) = BoostedPredictor(center, coef, trees), sample.by_period(edges)
@@ -86,8 +105,8 @@ class CauseSpecificBoosting(RiskEstimator):
     n_periods : int, default=10
         Time is cut at quantiles of the event times, into at most so many periods. Hazards are
         proportional within each.
-    cv : int, default=4
-        The number of inner folds, which keep subjects whole. They choose the penalties and the
+    cv : int or list of (train, test), default=4
+        The inner folds, which keep subjects whole. They choose the penalties and the
         number of trees, and their models are averaged.
     random_state : int, RandomState or Generator, optional
         Seeds the folds and the trees.
@@ -130,7 +149,7 @@ class CauseSpecificBoosting(RiskEstimator):
     learning_rate: float = 0.05
     num_leaves: int = 8
     n_periods: int = 10
-    cv: int = 4
+    cv: Any = 4
     random_state: Any = None
     n_jobs: int | None = None
     cause: Any = None
@@ -141,10 +160,11 @@ class CauseSpecificBoosting(RiskEstimator):
 
     def _estimate(self, data: Data) -> Fit:
         require("lightgbm", "boost")
-        for name, least in (("n_estimators", 0), ("num_leaves", 2), ("n_periods", 1), ("cv", 2)):
+        for name, least in (("n_estimators", 0), ("num_leaves", 2), ("n_periods", 1)):
             check_count(name, getattr(self, name), least)
         check_number("learning_rate", self.learning_rate, 0.0, strict=True)
         effective_n_jobs(self.n_jobs)  # Raises for 0.
+        fold, n_folds = _given_folds(self.cv, data)
         # All causes have one seed, so that their labels do not matter.
         seed = draw_seeds(generator(self.random_state), 1)[0] // 4
 
@@ -154,10 +174,13 @@ class CauseSpecificBoosting(RiskEstimator):
         features = Features.of(design, subject_shares(events)[used], data.columns.levels)
         scaled, rows = features.scaled(design), np.arange(len(design))
         pattern, fits = pattern_hash(scaled), []
+        folds = 0 * rows if fold is None else fold[used]
         for k in range(len(events.labels)):
             failed, weight = events.code[used] == k + 1, events.weight[used]
-            given = Sample(rows, start[used], stop[used], failed, weight, 0 * rows, len(times))
-            sample = Sample.of(given, pattern, subject, self.cv, np.random.default_rng(seed))
+            given = Sample(
+                rows, start[used], stop[used], failed, weight, folds, n_folds, len(times)
+            )
+            sample = Sample.of(given, pattern, subject, seed if fold is None else None)
             fits.append(_fit_cause(self, sample, edges, features, scaled, seed))
 
         predictors, jumps, gains = zip(*fits, strict=True)

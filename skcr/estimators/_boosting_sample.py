@@ -37,6 +37,7 @@ class Sample:
     failed: Array
     weight: Array
     fold: Array
+    n_folds: int
     n_times: int
 
     @classmethod
@@ -45,15 +46,18 @@ class Sample:
         given: "Sample",
         pattern: Array,
         subject: Array | None,
-        n_folds: int,
-        random: np.random.Generator,
+        seed: int | None,
     ) -> "Sample":
         """Merge equal subjects into one with their total weight, sort them, and deal the folds.
 
-        So a weight is the row repeated, and no copy of a held-out subject is trained on.
+        So a weight is the row repeated, and no copy of a held-out subject is trained on. Without a
+        `seed`, the `given` folds stay.
         """
+        n_folds = given.n_folds
         outcome = pd.DataFrame({"x": pattern, "a": given.start, "b": 2 * given.stop + given.failed})
-        content = pd.util.hash_pandas_object(outcome, index=False).to_numpy()
+        content = pd.util.hash_pandas_object(
+            outcome if seed is not None else outcome.assign(fold=given.fold), index=False
+        ).to_numpy()
         whole = content
         if subject is not None:
             sums = np.zeros(subject.max() + 1, dtype=np.uint64)
@@ -63,15 +67,16 @@ class Sample:
         order = np.lexsort((given.weight, content, unit))
         new = np.append(True, (np.diff(unit[order]) != 0) | (np.diff(content[order]) != 0))
         first, weight = order[new], np.add.reduceat(given.weight[order], np.flatnonzero(new))
-        fold = _deal(unit, given, n_folds, random)[first]
+        fold = (given.fold if seed is None else _deal(unit, given, seed))[first]
 
         crowd, unit_weight = _crowds(outcome.iloc[first], weight, given.failed[first], n_folds)
+        crowd &= seed is not None
         pieces = np.where(crowd, n_folds, 1)
         weight = weight / unit_weight / pieces
         first, weight, fold = (np.repeat(each, pieces) for each in (first, weight, fold))
         fold[np.repeat(crowd, pieces)] = np.tile(np.arange(n_folds), crowd.sum())
         own = (each[first] for each in (given.rows, given.start, given.stop, given.failed))
-        return cls(*own, weight, fold, given.n_times)
+        return cls(*own, weight, fold, n_folds, given.n_times)
 
     def failures(self, weight: Array) -> Array:
         """The weight of the events at each time."""
@@ -103,8 +108,8 @@ class Sample:
         row, period = np.nonzero(start < stop)
         start, stop = start[row, period], stop[row, period]
         failed = self.failed[row] & (stop == self.stop[row])
-        weight, fold = self.weight[row], self.fold[row]
-        return Sample(self.rows[row], start, stop, failed, weight, fold, self.n_times), row, period
+        own = (self.rows[row], start, stop, failed, self.weight[row], self.fold[row])
+        return Sample(*own, self.n_folds, self.n_times), row, period
 
 
 def _crowds(rows: pd.DataFrame, weight: Array, failed: Array, n_folds: int) -> tuple[Array, float]:
@@ -125,8 +130,9 @@ def _crowds(rows: pd.DataFrame, weight: Array, failed: Array, n_folds: int) -> t
     return crowd, np.average(np.where(crowd, person, weight)[failed], weights=weight[failed])
 
 
-def _deal(unit: Array, given: Sample, n_folds: int, random: np.random.Generator) -> Array:
+def _deal(unit: Array, given: Sample, seed: int) -> Array:
     """Each row's fold. Units with like outcomes go to different folds, in a random order."""
+    n_folds, random = given.n_folds, np.random.default_rng(seed)
     end = np.zeros(unit.max() + 1, dtype=np.intp)
     np.maximum.at(end, unit, given.stop + given.failed * (given.n_times + 1))
     hands = np.tile(np.arange(n_folds), (len(end) // n_folds + 1, 1))

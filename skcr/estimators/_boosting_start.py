@@ -48,14 +48,14 @@ def _ridge(
     return minimize(loss, start / step, jac=True, method="L-BFGS-B", options=options).x * step
 
 
-def additive_cox(sample: Sample, terms: Array, smooth: Array, n_folds: int) -> Array:
+def additive_cox(sample: Sample, terms: Array, smooth: Array) -> Array:
     """Coefficients of shape (folds + 1, terms) for centred `terms`: fitted without each fold,
     and then to all rows.
 
     The penalties are judged by Verweij and van Houwelingen's cross-validated partial likelihood.
     The fits are averaged with that likelihood as their weight, which is steadier than the best.
     """
-    weights = [sample.weight * (sample.fold != fold) for fold in range(n_folds + 1)]
+    weights = [sample.weight * (sample.fold != fold) for fold in range(sample.n_folds + 1)]
     expected = sample.weight * sample.exposure(sample.breslow(np.zeros(len(terms))))
     information = np.einsum("i,ij,ij->j", expected, terms, terms)
 
@@ -66,7 +66,7 @@ def additive_cox(sample: Sample, terms: Array, smooth: Array, n_folds: int) -> A
         )
         return whole - trained
 
-    fits = [np.zeros((n_folds + 1, terms.shape[1]))]
+    fits = [np.zeros((len(weights), terms.shape[1]))]
     scores = [sum(map(held_out, fits[0], weights))]
     for factor in _SMOOTH_FACTORS if smooth.any() else _SMOOTH_FACTORS[:1]:
         coefs, best = fits[0], -np.inf

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import skcr
-from skcr.estimators._boosting import CauseSpecificBoosting
+from skcr import CauseSpecificBoosting
 from skcr.exceptions import DataWarning
 
 pytest.importorskip("lightgbm")
@@ -203,6 +203,19 @@ def test_the_scale_of_sampling_weights_changes_nothing(expected):
     assert_allclose(risks(weight=np.full(300, 1024.0)), expected, atol=1e-12)
 
 
+def test_given_folds_are_used_and_may_not_split_a_subject():
+    halves = np.arange(300).reshape(2, -1)
+    splits = [tuple(halves), tuple(halves[::-1])]
+    # Without trees, the folds are all that a seed could change.
+    given = [risks(cv=splits, n_estimators=0, random_state=seed) for seed in (0, 1)]
+    assert_array_equal(*given)
+    assert not np.array_equal(given[0], risks(n_estimators=0))
+    step, subject = np.divmod(np.arange(300), 150)
+    y = skcr.make_target(time=step + 1, entry=step, event=step, subject=subject)
+    with pytest.raises(ValueError, match="Keep subjects whole"):
+        risks(X, y, cv=splits)
+
+
 def test_importances_are_shares_that_find_the_signal(model):
     assert model.feature_importances_.sum() == pytest.approx(1)
     assert model.feature_importances_[:2].min() > model.feature_importances_[2]
@@ -227,6 +240,7 @@ def test_a_pickle_has_no_object_of_lightgbm_and_no_training_row(model, expected)
         {"num_leaves": 1},
         {"n_periods": 2.5},
         {"cv": 1},
+        {"cv": [(np.arange(100), np.arange(100, 300))] * 2},
         {"n_jobs": 0},
     ],
 )

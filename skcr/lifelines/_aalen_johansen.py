@@ -86,6 +86,7 @@ class AalenJohansenFitter(Subclass, lifelines.AalenJohansenFitter):
     """
 
     event_table = FromRows()
+    _label: str | None
 
     def fit(
         self,
@@ -216,7 +217,7 @@ class AalenJohansenFitter(Subclass, lifelines.AalenJohansenFitter):
         """Its curves keep only their steps, and so none of the times of censoring or entry."""
         other = self._without_rows()
         other.estimator_ = without_training_data(self.estimator_)
-        vars(other).pop("event_table", None)
+        other.__dict__.pop("event_table", None)
         times = np.unique(np.append(0.0, fit_of(self.estimator_).fit.curves.step_times()))
         is_own = "event_table" in vars(self) and np.array_equal(
             self.timeline, self.event_table.index

@@ -120,6 +120,7 @@ class Checks(Summaries):
         show_plots : bool, default=False
             Draw each covariate's scaled Schoenfeld residuals, and a cubic through them.
         p_value_threshold : float, default=0.01
+            As in lifelines, a p-value that rounds to it fails too.
         plot_n_bootstraps : int, default=15
             Further cubics, through resamples of the residuals.
         columns : list of names, optional
@@ -136,6 +137,8 @@ class Checks(Summaries):
         threshold = check_number("p_value_threshold", p_value_threshold, 0.0, 1.0)
         n_resamples = check_count("plot_n_bootstraps", plot_n_bootstraps, 0)
         model, df = self._model, as_frame(training_df).reset_index(drop=True)
+        if model.fit.regression().penalised:
+            raise Unavailable("A penalised fit has no valid test. Check a fit with penalizer=0.")
         X, y, weight = self._read(df)
         tests = {g: proportionality_test(self.estimator_, X, y, transform=g) for g in _TRANSFORMS}
         table = pd.concat(tests, names=["time"]).reorder_levels([1, 2, 0])
@@ -154,6 +157,7 @@ class Checks(Summaries):
         title, heading = "Score tests of proportional hazards", {"p_value_threshold": threshold}
         print(printed("ascii", title, heading, table.astype({"df": str}), {}, 4))
         axes, failed = [], 0
+        decimals = max(2, len(np.format_float_positional(threshold).partition(".")[2]))
         for part, term in wanted:
             p = {g: tests[g].loc[(part, term), "pvalue"] for g in _TRANSFORMS}
             about = f" for cause {shown(part)!r}" if len(model.fit.labels) > 1 else ""
@@ -164,7 +168,7 @@ class Checks(Summaries):
                 for name in residuals.columns.intersection(made):
                     drawn = residuals[name], model.target(y, weight), part, p, n_resamples
                     axes.append(draw_residuals(f"{name}{about}", *drawn))
-            if (least := min(p.values())) <= threshold:
+            if round(least := min(p.values()), decimals) <= threshold:
                 failed += 1
                 print(
                     f"\n{failed}. The effect of {term!r}{about} changes with time: p = {least:.2g}."

@@ -221,7 +221,8 @@ class Covariates:
 
     def dummies(self) -> dict[str, tuple[str, str, str]]:
         """From a column that compares a level with the reference to (term, level, reference)."""
-        learned, out = self.without_rows().learned, {}
+        learned = self.without_rows().learned
+        out: dict[str, tuple[str, str, str]] = {}
         for term, levels in {} if learned is None else learned["categories"].items():
             names = {f"{term}[T.{level}]": str(level) for level in levels}
             made = [name for name in self._terms.get(term, []) if name in names]

@@ -22,6 +22,7 @@ class Subclass(Stored):
     # Each column's median or commonest value, which may be an identifier.
     _central_values = FromRows()
     timeline: Array
+    _kept_totals: Array
 
     def _totals(self) -> Array:
         """The weight of the training rows that are censored, and of the others."""

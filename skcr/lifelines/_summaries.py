@@ -29,6 +29,8 @@ _STYLES = ("ascii", "html", "latex")
 class Summaries(Predictions):
     """A copy without the training rows has what was worked out from them in ``_kept``."""
 
+    _kept: dict[str, Any]
+
     @property
     def summary(self) -> pd.DataFrame:
         """The estimator's summary, with lifelines' column names and the estimator's ``note``."""

@@ -67,7 +67,7 @@ def as_pipeline(model: Any) -> Any:
 def formula_of(model: Any) -> Any:
     """The formula step of a fitter, or of the pipeline that stands for one; else None."""
     model = as_pipeline(model.estimator if is_frozen(model) else model)
-    first = model.steps[0][1] if _is_pipeline(model) else None
+    first: Any = model.steps[0][1] if _is_pipeline(model) else None
     return first.__skcr_formula__() if hasattr(type(first), "__skcr_formula__") else None
 
 

@@ -144,7 +144,10 @@ def test_check_assumptions_names_the_covariates_that_fail(capsys):
     assert np.shape(axes) == (1, 2)
     assert "looks okay" in capsys.readouterr().out
     with pytest.raises(lifelines.exceptions.ProportionalHazardAssumptionError):
-        fitter.check_assumptions(rossi, p_value_threshold=0.05, raise_on_fail=True)
+        fitter.check_assumptions(rossi, raise_on_fail=True)
+    penalised = plugins.CauseSpecificCoxFitter(penalizer=0.1).fit(rossi, "week", "arrest")
+    with pytest.raises(ValueError, match="penalizer=0"):
+        penalised.check_assumptions(rossi)
 
 
 # CoxPHFitter's public names in lifelines 0.30: its methods with some arguments, and attributes.

@@ -5,7 +5,14 @@ from lifelines import WeibullFitter
 from output import save
 
 import skcr
-from skcr.lifelines import FineGrayFitter, Gompertz3Fitter, GompertzCIFFitter, cdf_plot
+from skcr.lifelines import (
+    AalenJohansenFitter,
+    CauseSpecificCoxFitter,
+    FineGrayFitter,
+    Gompertz3Fitter,
+    GompertzCIFFitter,
+    cdf_plot,
+)
 
 df = skcr.datasets.load_melanoma().frame
 df = df.assign(
@@ -25,7 +32,20 @@ direct.print_summary(columns=["coef", "exp(coef)", "se(coef)", "p"])
 for fitter in (direct, FineGrayFitter().fit(df, "years", "status", **columns)):
     print(fitter, fitter.predict_cumulative_incidence(df[:3], [2, 5], cause="melanoma"), sep="\n")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-cdf_plot(peaked, ax=left).set(xlabel="Years", ylabel="1 − survival, other deaths censored")
-direct.plot(hazard_ratios=True, ax=right)
+# The rates of both causes, with the lines that usually follow a Cox fit.
+cox = CauseSpecificCoxFitter().fit(df, "years", "status", **columns)
+print(cox.hazard_ratios_["melanoma"])
+cox.check_assumptions(df, p_value_threshold=0.05, cause="melanoma")
+print("Risk in the next five years, for those alive at two:")
+print(cox.predict_cumulative_incidence(df[:3], 5, cause="melanoma", conditional_after=2))
+
+figure, axes = plt.subplots(2, 2, figsize=(13, 9), layout="constrained")
+cdf_plot(peaked, ax=axes[0, 0]).set(xlabel="Years", ylabel="1 − survival, other deaths censored")
+direct.plot(hazard_ratios=True, ax=axes[0, 1])
+for ulcer, rows in df.groupby("ulcer"):
+    observed = AalenJohansenFitter(label=f"ulcer={ulcer}")
+    observed.fit(rows["years"], rows["status"], "melanoma", censored="alive").plot(ax=axes[1, 0])
+cox.plot_partial_effects_on_outcome("thickness", [1, 4, 8], cause="melanoma", ax=axes[1, 1])
+for ax in axes[1]:
+    ax.set(xlabel="Years", ylabel="Risk of death from melanoma")
 save(figure, "lifelines_style")

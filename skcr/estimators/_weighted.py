@@ -23,8 +23,6 @@ from skcr.solver._search import Search, subsample
 # A subsample has at least so many rows, and so many for each parameter. Its maximum is then near
 # enough for three or four steps on all the rows, which pays where they are this multiple of it.
 _SAMPLE_ROWS, _ROWS_PER_PARAMETER, _SAMPLE_PAYS = 3000, 100, 5
-# On very many rows it has this share of them, and so the same share of the time.
-_SAMPLE_SHARE = 0.03
 # A joint fit is bent if a coefficient is this many standard errors from the weighted one.
 _BENT = 3.0
 # Under another link, if a mean curve is far from Aalen–Johansen's, and by this much.
@@ -67,7 +65,6 @@ class WeightedProblem(ParametricProblem):
         size = max(_SAMPLE_ROWS, _ROWS_PER_PARAMETER * n_parameters)
         if len(rows.weight) <= _SAMPLE_PAYS * size:
             return None
-        size = max(size, int(_SAMPLE_SHARE * len(rows.weight)))
         chosen = subsample(rows.code, rows.exit, rows.weight, size)
         causes = [Part(k, rows.exit, rows.code == k + 1) for k in self.causes]
         return rows.thinned(*with_outer_events(*chosen, causes, rows.weight))

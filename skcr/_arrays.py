@@ -18,6 +18,8 @@ PREDICTION_BLOCK = 500_000
 _MANY_COLUMNS, _SHORT_COLUMN = 8, 4000
 # From this width on, one call for each row is faster than NumPy's own running sum.
 WIDE = 160
+# With so few bins, a dense product is done before a sparse matrix is built.
+_FEW_BINS = 64
 
 
 @cache
@@ -130,6 +132,10 @@ def bin_sums(index: Array, size: int, weight: Array, design: Array | None = None
     """Sums of `weight` (times the rows of `design`) by `index`. Index `size` means nowhere."""
     if design is None:
         return np.bincount(index, weight, size + 1)[:size]
+    if all_at_once(design) and size <= _FEW_BINS:
+        dense = np.zeros((size + 1, len(index)))
+        dense[index, np.arange(len(index))] = weight
+        return dense[:size] @ design
     if all_at_once(design):
         bins = sparse.csc_array((weight, index, np.arange(len(index) + 1)), (size + 1, len(index)))
         return (bins @ design)[:size]

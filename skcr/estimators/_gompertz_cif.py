@@ -15,7 +15,7 @@ from skcr.diagnostics._codes import Diagnostic
 from skcr.distributions._jet import Value, total
 from skcr.distributions._margin import log_time, remainder
 from skcr.distributions._peak import hazard_peak
-from skcr.distributions._quadrature import crossing
+from skcr.distributions._quadrature import REACH, crossing
 from skcr.distributions._special import continued_log
 from skcr.estimators._base import RiskEstimator, fit_of
 from skcr.estimators._checks import changing_covariates, extrapolated_cure
@@ -81,7 +81,15 @@ class DirectIncidence(JointModel):
         curves[:, :, times == 0] = 0.0
         over = np.flatnonzero(curves[:, :, -1].sum(axis=1) > 1.0)
         if self.constrained and len(over):
-            w = crossing(lambda rows, w: remainder(margins.take(rows).cumulative(log_t(w))), over)
+            # The times on either side of the stop bracket it.
+            first = (curves[over].sum(axis=1) > 1.0).argmax(axis=1)
+            ends = margins.layout.w(np.append(0.0, times))
+            w = crossing(
+                lambda rows, w: remainder(margins.take(rows).cumulative(log_t(w))),
+                over,
+                np.where(first > 1, ends[first - 1], -REACH),
+                np.append(ends, REACH)[first + 2],
+            )
             last = risks(margins.take(over), log_t(w))
             last /= last.sum(axis=1, keepdims=True)
             curves[over] = np.minimum(curves[over], last[:, :, None])

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +20,8 @@ from skcr.results._curves import Centred
 from skcr.results._fit import Fit
 from skcr.results._steps import Steps
 from skcr.solver._constrained import AugmentedLagrangian, minimise_constrained
-from skcr.solver._continuation import Continuation, Stage
-from skcr.solver._newton import Space, minimise
+from skcr.solver._continuation import Continuation, PlainStage, RowStage
+from skcr.solver._newton import Space
 
 # A penalty under which no coefficient of a column with unit variance could leave 0.
 _PROHIBITIVE = 1e6
@@ -161,23 +161,21 @@ class _CensoringPath(_PartialPath):
 
 
 class _GEEPath(Path):
-    def _stages(self) -> list[Stage]:
+    def _continuation(self) -> Continuation:
         problem: GEEProblem = self.problem
-
-        def solve(loss: Any, x: Array, space: Space, tol: float, after: Any) -> Any:
-            return minimise(loss, x, space, tol=tol, max_iter=problem.model.max_iter)
-
-        return [Stage(partial(solve, loss), problem.mask(loss)) for loss in problem.causes]
+        stages = [PlainStage(loss, problem.mask(loss)) for loss in problem.causes]
+        return Continuation(stages, problem.start, problem.model.tol, problem.model.max_iter)
 
     def _null_gradient(self) -> Array:
         problem: GEEProblem = self.problem
-        path = Continuation(self._stages(), problem.start, problem.model.tol)
-        x = path.move_to(problem.space.only(problem.space.l1 + problem.space.l2 == 0))
+        x = self._continuation().move_to(
+            problem.space.only(problem.space.l1 + problem.space.l2 == 0)
+        )
         return np.sum([loss(x, True).gradient for loss in problem.causes], axis=0)
 
     def _warm(self, alphas: Array, complete: bool) -> Iterator[Point]:
         problem: GEEProblem = self.problem
-        path, bare = Continuation(self._stages(), problem.start, problem.model.tol), None
+        path, bare = self._continuation(), None
         for alpha in alphas.tolist():
             x = path.move_to(_multiple(problem.space, alpha))
             if path.failed:
@@ -207,15 +205,8 @@ class _ParametricPath(Path):
         return [*losses, (problem.likelihood(), rest)] if rest.any() else losses
 
     def _from(self, fit: Fit, losses: list[tuple[Any, Array]]) -> Continuation:
-        model = self.problem.model
-
-        def solve(loss: Any, x: Array, space: Space, tol: float, after: Any) -> Any:
-            return minimise_constrained(
-                loss, x, space, tol, model.max_iter, after and after.eased()
-            )
-
-        stages = [Stage(partial(solve, loss), free) for loss, free in losses]
-        return Continuation(stages, fit.curves.centred.value, model.tol)
+        model, stages = self.problem.model, [RowStage(*each) for each in losses]
+        return Continuation(stages, fit.curves.centred.value, model.tol, model.max_iter)
 
     def _null_gradient(self) -> Array:
         problem: ParametricProblem = self.problem

@@ -119,6 +119,9 @@ class _Judge:
         if self._read is None:
             read = Scoring.of(estimator, self.X, self.test.y, self.keywords.get("sample_weight"))
             self._read = replace(read, rows=read.rows.take(slice(None)))
+            if self.scorer.times is None:
+                times = read.times()[None if self.scorer.name == "integrated_brier" else -1 :]
+                self.scorer = replace(self.scorer, times=tuple(times))
         return self.scorer.of(replace(self._read, model=fit_of(estimator)), estimator.cause)
 
     def _by_another(self, estimator: Any) -> float:

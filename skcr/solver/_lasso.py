@@ -7,11 +7,13 @@ and any that fails joins the set, so the rule saves time and changes no result.
 """
 
 from dataclasses import replace
+from math import log
 from typing import Any, Protocol
 
 import numpy as np
 
 from skcr._common import Array
+from skcr.solver._continuation import extrapolate
 from skcr.solver._newton import RADIUS, Space
 from skcr.solver._quadratic import DenseHessian, Kernel, LowRankHessian, Quadratic
 
@@ -21,13 +23,18 @@ _STRIDE, _ROUGH_TOL = 0.6, 1e-2
 # In one step, the parameters that are not 0 at most double, or else grow by this number.
 _ENTERING = 10
 # A Hessian serves again while the squared decrement falls to this share in each step.
-_CONTRACTION = 3e-3
+_CONTRACTION = 2e-2
 # As in `minimise`: Armijo's constant, the rounding of a loss, and the shortest share of a step.
 _ARMIJO, _ROUNDING, _SHORTEST = 1e-4, 4e-15, 1e-9
 # A squared decrement that is close enough, and one that is rounding if it keeps the last share.
 _CLOSE, _NOISE, _STALLED = 1e-9, 1e-13, 0.8
 # Parameters for each linear predictor, from which equations in the predictors are the cheaper.
 _LOW_RANK = 1.5
+# Linear predictors for each parameter, from which the rows are far from being fitted exactly.
+_SPARE_ROWS = 10
+# A Hessian is of the whole working set, and so serves whatever enters, up to this multiple of the
+# parameters that move.
+_ROOM = 1.5
 
 
 class LinearLoss(Protocol):
@@ -59,9 +66,13 @@ class ElasticNetPath:
 
     def __init__(self, loss: LinearLoss, unit: Space, tol: float, max_iter: int) -> None:
         self.loss, self.unit, self.tol, self.max_iter = loss, unit, tol, max_iter
-        self.x, self._before = np.zeros(len(unit.free)), None
-        self._working, self._quadratic, self._kernel = np.empty(0, dtype=np.intp), None, None
+        self.x = np.zeros(len(unit.free))
+        self._known: list[tuple[float, Array]] = []
+        self._working = np.empty(0, dtype=bool)
+        self._quadratic: Quadratic | None = None
+        self._kernel: tuple[Array, Kernel] | None = None
         self._some: Any = None
+        self._slow = False
         strength = unit.l1 if unit.l1.any() else unit.l2
         # With the penalised parameters held at 0.
         self._solve(unit.only(strength == 0), self.x, unit.free & (strength == 0), tol)
@@ -79,21 +90,35 @@ class ElasticNetPath:
         unit, x = self.unit, self.x
         space = replace(unit, l1=alpha * unit.l1, l2=alpha * unit.l2)
         strong = np.abs(self.gradient) >= (2 * alpha - max(self.alpha, alpha)) * unit.l1
-        guess, reached = x, min(alpha, self.largest or alpha)
-        if self._before is not None and self._before[0] > self.alpha > alpha:
-            # Straight on, in the logarithm of the penalty, but not across a kink.
-            share = np.log(self.alpha / alpha) / np.log(self._before[0] / self.alpha)
-            guess = x + min(share, 2.0) * (x - self._before[1])
-            guess[(guess * x <= 0) & (unit.l1 > 0)] = 0.0
-        self._before = self.alpha, x
-        self._solve(space, guess, unit.free & (strong | (x != 0)), tol)
-        self.alpha = reached
+        self._solve(space, self._guess(alpha), unit.free & (strong | (x != 0)), tol)
+        self.alpha = min(alpha, self.largest or alpha)
+        self._known = [
+            *(each for each in self._known if each[0] > self.alpha),
+            (self.alpha, self.x),
+        ][-3:]
+
+    def _guess(self, alpha: float) -> Array:
+        """Onward from the last minima, but not across a kink."""
+        x, known = self.x, self._known
+        if len(known) < 2 or not known[-1][0] ** 3 / known[-2][0] ** 2 < alpha < known[-1][0]:
+            return x
+        # With rows to spare, a minimum moves in proportion to the penalty. With few, it runs off
+        # as the logarithm.
+        scale = float if np.count_nonzero(x) * _SPARE_ROWS < self.loss.n_predictors else log
+        guess = extrapolate([(scale(a), own) for a, own in known], scale(alpha))
+        kinked = (self.unit.l1 > 0) & (known[0][1] * x <= 0)
+        if kinked.any():
+            guess[kinked] = extrapolate(
+                [(scale(a), own[kinked]) for a, own in known[-2:]], scale(alpha)
+            )
+        guess[(guess * x <= 0) & (self.unit.l1 > 0)] = 0.0
+        return guess
 
     def _solve(self, space: Space, x: Array, working: Array, tol: float) -> None:
         self.n_iter, self.failure, x = 0, "", x.copy()
         while True:
-            if self._some is None or not np.array_equal(self._working, np.flatnonzero(working)):
-                self._working, self._some = np.flatnonzero(working), self.loss.only(working)
+            if self._some is None or (self._working != working).any():
+                self._working, self._some = working, self.loss.only(working)
                 self._quadratic = self._kernel = None
             own = self._some.slots
             x[own] = self._newton(x[own], working[own], space.l1[own], space.l2[own], tol)
@@ -123,7 +148,7 @@ class ElasticNetPath:
         if not np.isfinite(value):
             x = self.x[self._some.slots]
             self.point, value = evaluate(x)
-        previous, stale = np.inf, len(x) > _ENTERING
+        previous, stale = np.inf, self._slow
         while True:
             slope = self.point.gradient() + l2 * x
             # Within one orthant the L1 penalty is linear.
@@ -135,7 +160,9 @@ class ElasticNetPath:
             model = self._quadratic
             fresh = stale or model is None or moving[model.places].sum() < moving.sum()
             if fresh or model is None:
-                model = self._quadratic = self._model(moving, l2)
+                model = self._quadratic = self._model(
+                    free if free.sum() <= _ROOM * moving.sum() else moving, l2
+                )
             own, step = model.places, np.zeros(len(x))
             step[own] = model.step(x[own], slope[own], l2[own], sign[own], moving[own])
             decrement = -float(slope @ step)
@@ -156,6 +183,7 @@ class ElasticNetPath:
                     self.failure = "" if close else "line_search"
                     return x
             stale = length < 1.0 or (not fresh and decrement > _CONTRACTION * previous)
+            self._slow = stale or self.n_iter > 1
             x, value, previous, self.point = trial, there, decrement, point
             self.n_iter += 1
 
@@ -166,6 +194,8 @@ def _moving(at_kink: Array, outward: Array, free: Array) -> tuple[Array, bool]:
     `outward` is the slope of the penalised loss away from 0.
     """
     moving, entering = free & ~at_kink, np.flatnonzero(free & at_kink & (outward < 0))
+    if not len(entering):
+        return moving, False
     most = max(_ENTERING, int(moving.sum()))
     moving[entering[np.argsort(outward[entering], kind="stable")[:most]]] = True
     return moving, len(entering) > most

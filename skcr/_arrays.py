@@ -68,11 +68,13 @@ def divide(top: Any, bottom: Any) -> Array:
     return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
 
 
-def by_column(design: Array) -> Array:
-    """A float copy with each column contiguous, which is how all the sums run."""
-    out = np.empty(design.shape, order="F")
+def by_column(design: Array, among: Array | None = None) -> Array:
+    """A float copy with each column contiguous, which is how all the sums run; or of some rows."""
+    if among is not None and not design.flags.c_contiguous:
+        return take_rows(design, among).astype(np.float64, copy=False)
+    out = np.empty((len(design if among is None else among), design.shape[1]), order="F")
     for rows in blocks(len(out), design.shape[1] * design.flags.c_contiguous):
-        out[rows] = design[rows]
+        out[rows] = design[rows] if among is None else design.take(among[rows], axis=0)
     return out
 
 

@@ -1,7 +1,7 @@
 """The one way from a user's `X`, `y`, weights and clusters to `Data`."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -70,22 +70,34 @@ class Sampling:
         sums = reduce(np.add, (units[:, rows] @ own for rows, own in pieces))
         return sums.T @ sums
 
+    def terms(self) -> Callable[[Array], Array]:
+        """Takes one influence of each row, which it may overwrite, to the product with `units`."""
+        factor = self.weight
+        if not self.survey:
+            factor = factor / np.sqrt(self.weight if self.repeats is None else self.repeats)
+        if (cluster := self.cluster) is not None:
+            return lambda own: np.bincount(cluster, np.multiply(own, factor, out=own))
+        if (factor == 1).all():
+            return lambda own: own
+        return lambda own: np.multiply(own, factor, out=own)
+
 
 @record("cohort")
 class Cohort:
-    """The rows that have weight, coded. `kept` marks them among those that were given."""
+    """The rows that have weight, coded. `kept` marks them among those that were given.
+
+    If they are in another order than those, `origin` has the position of each.
+    """
 
     rows: Rows
     target: Any
     sampling: Sampling
     kept: Array
+    origin: Array | None = field(default=None, kw_only=True)
 
-    def in_time_order(self) -> "Cohort":
-        """The same rows, for sums in which their order does not show."""
-        order = np.argsort(self.target.time)
-        per_row = {name: each[order] for name, each in vars(self.sampling).items() if np.ndim(each)}
-        sampling = replace(self.sampling, **per_row)
-        return Cohort(self.rows.take(order), self.target.take(order), sampling, self.kept)
+    def positions(self) -> Array:
+        """Of the rows, among those that were given."""
+        return np.flatnonzero(self.kept) if self.origin is None else self.origin
 
 
 @dataclass(frozen=True)
@@ -104,7 +116,7 @@ class Data(Cohort):
     wide: bool = False
 
     def cohort(self) -> Cohort:
-        return Cohort(self.rows, self.target, self.sampling, self.kept)
+        return Cohort(self.rows, self.target, self.sampling, self.kept, origin=self.origin)
 
 
 def read_target(supports: Supports, model: Any, y: Any, sample_weight: Any, both: Any) -> Any:
@@ -199,9 +211,15 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
     by_events = supports.risk_sets or (supports.target == "first events" and not supports.entry)
     if supports.coefficients and by_events and (idle := idle_outliers(target, design, used)).any():
         target, used = target.take(~idle), used[~idle]
-    if len(used) < len(kept):
-        design, strata = design[used], strata[used]
-    design = by_column(design) if supports.covariates else design
+    origin = None
+    if supports.in_time_order:
+        order = np.argsort(target.time)
+        target, used = target.take(order), used.take(order)
+        origin = used.astype(np.min_scalar_type(len(kept)))
+    if len(used) < len(kept) or supports.in_time_order:
+        design, strata = by_column(design, used), strata[used]
+    elif supports.covariates:
+        design = by_column(design)
     share = subject_shares(target) if supports.coefficients else None
     wide = _is_wide(model, supports, *design.shape, n_parts)
     columns, rows, correlation = columns.learn(design, strata, share, wide=wide)
@@ -212,4 +230,6 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
         sampling.survey or supports.sandwich,
         np.bincount(used, minlength=len(kept)) > 0,
     )
-    return Data(rows, target, sampling, kept, columns, correlation, sandwich, changing, wide)
+    return Data(
+        rows, target, sampling, kept, columns, correlation, sandwich, changing, wide, origin=origin
+    )

@@ -1,7 +1,5 @@
 """Fine and Gray's regression on the subdistribution hazard of each cause."""
 
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,19 +59,14 @@ def _judge_weights(fit: Fit, cohort: Cohort) -> list[Diagnostic]:
 
 
 class _FineGrayProblem(PartialProblem):
-    @cached_property
-    def cohort(self) -> Cohort:
-        """With the rows in the order of time, the many look-ups by time stay in cache."""
-        return self.data.in_time_order()
-
     def curves(self, *fields: Any) -> SubdistributionCurves:
         return SubdistributionCurves(*fields)
 
     def judged(self, fit: Fit) -> Fit:
-        code = "coarse_times" if has_heavy_ties(self.cohort.target) else "far_from_data"
+        code = "coarse_times" if has_heavy_ties(self.data.target) else "far_from_data"
         found = changing_covariates(self.data)
-        found += far_from_data(fit, replace(self.data, **vars(self.cohort)), code)
-        return fit.with_diagnostics(found + _judge_weights(fit, self.cohort))
+        found += far_from_data(fit, self.data, code)
+        return fit.with_diagnostics(found + _judge_weights(fit, self.data))
 
 
 @estimator
@@ -143,6 +136,7 @@ class FineGray(RiskEstimator):
         changes=True,
         risk_sets=True,
         sandwich=True,
+        in_time_order=True,
         choices={"ties": ("breslow", "efron"), "censoring": ("km", "pooled", "cox")},
         exclusions=(
             Exclusion("censoring", "cox", "entry", "Use censoring='km'."),

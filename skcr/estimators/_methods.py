@@ -89,11 +89,11 @@ def cohort_of(model: Fitted, X: Any, y: Any, sample_weight: Any) -> Cohort:
     given, known = model.target(y, sample_weight), model.fit.curves.training_rows()
     rows, events = model.rows(X, len(given)), given.with_causes(model.fit.labels)
     if len(given) == len(known.kept):
-        own = events.take(known.kept)
+        own = events.take(places := known.positions())
         pairs = [(own.row_hash, known.target.row_hash), (own.censor_time, known.target.censor_time)]
-        pairs += [(rows.stratum[known.kept], known.rows.stratum)]
+        pairs += [(rows.stratum[places], known.rows.stratum)]
         pairs += [] if sample_weight is None else [(own.weight, known.target.weight)]
-        same = np.allclose(rows.design[known.kept], known.rows.design, 1e-9, 1e-9)
+        same = np.allclose(rows.design[places], known.rows.design, 1e-9, 1e-9)
         if same and all(np.array_equal(*pair) for pair in pairs):
             return known
     kept = given.weight > 0
@@ -138,7 +138,7 @@ def residuals(
             out = np.zeros((len(cohort.kept), len(slots)))
             for fit in fits:
                 for layer, cause in enumerate(fit.causes):
-                    out[cohort.kept, cause] += fit.martingale(layer)
+                    out[cohort.positions(), cause] += fit.martingale(layer)
             return out
         residual = PartialFit.schoenfeld if kind == "schoenfeld" else PartialFit.scores
         values = gather(fits, slots.size, residual)
@@ -148,6 +148,6 @@ def residuals(
         values[:, own] = scores @ curves.centred.inverse_information
         units = 1.0 / columns.scale
     out = np.zeros((len(cohort.kept), *self.coef_.shape))
-    cells = np.ix_(cohort.kept, np.arange(len(slots)), columns.in_design())
+    cells = np.ix_(cohort.positions(), np.arange(len(slots)), columns.in_design())
     out[cells] = values[:, slots[:, : len(units)]] * units
     return out

@@ -115,8 +115,8 @@ class _PartialPath(Path):
     def _warm(self, alphas: Array, complete: bool) -> Iterator[Point]:
         problem: PartialProblem = self.problem
         path, hazards, bare = problem.path(), problem.hazards, None
-        slots, steps = hazards.slots[:, : len(self._cells)], Steps.of(problem.cohort, [])
-        keys = Timeline.of(problem.cohort).distinct(problem.cohort.target.observed)
+        slots, steps = hazards.slots[:, : len(self._cells)], Steps.of(problem.data, [])
+        keys = Timeline.of(problem.data).distinct(problem.data.target.observed)
         places = [np.searchsorted(keys, fit.sets.keys) for fit in path.fits()]
         for alpha in alphas.tolist():
             x = path.moved_to(alpha).x

@@ -26,7 +26,7 @@ from skcr.results._curves import Centred, Predictor
 from skcr.results._estimates import Entry
 from skcr.results._fit import Fit
 from skcr.results._pseudo_curves import PseudoCurves, PseudoTimes
-from skcr.solver._newton import Evaluation, Solution, merge_solutions, minimise
+from skcr.solver._newton import RADIUS, Evaluation, Solution, merge_solutions, minimise, newton_step
 from skcr.targets._vectors import thin
 
 # A sample of so many rows, and so many for each parameter, gives a start that saves about half the
@@ -34,6 +34,8 @@ from skcr.targets._vectors import thin
 _SAMPLE_ROWS, _ROWS_PER_PARAMETER, _SAMPLE_PAYS, _SAMPLE_TOL = 3000, 100, 5, 1e-2
 # No ordinary parameter moves this far from its start, with columns of unit variance.
 _PLAUSIBLE = 2.0
+# Steps of Fisher's scoring from the marginal risks, and their longest, which needs no line search.
+_SCORING_STEPS, _FIRST_RADIUS = 2, 1.0
 
 
 @record("gee_curves")
@@ -197,8 +199,21 @@ class GEEProblem(Problem):
             # A sample may lack the few events that keep a coefficient finite.
             if not rough.failure and np.abs(rough.x - start).max() < _PLAUSIBLE:
                 start = rough.x
-        solution = solve(loss, start, tol=model.tol)
-        return replace(solution, at=loss(solution.x, True, expected=True))
+        # Far from the minimum, DᵀD steers better than the Hessian.
+        n_first = min(_SCORING_STEPS, model.max_iter // 2) * (start is self.start)
+        for _ in range(n_first):
+            step = newton_step(start, loss(start, True, expected=True), space, _FIRST_RADIUS)
+            start = np.clip(start + step.move, step.low, step.high)
+        solution = solve(loss, start, tol=np.sqrt(model.tol), max_iter=model.max_iter - n_first)
+        # The next step squares the error. If it is short, it needs no evaluation of its own.
+        step = None if solution.failure else newton_step(solution.x, solution.at, space, RADIUS)
+        x, n_iter = solution.x, n_first + solution.n_iter
+        if step and step.size <= np.sqrt(model.tol) and not space.l1.any():
+            x, n_iter = x + step.move, n_iter + 1
+        elif step:
+            solution = solve(loss, x, tol=model.tol, max_iter=model.max_iter - n_iter)
+            x, n_iter = solution.x, n_iter + solution.n_iter
+        return replace(solution, x=x, n_iter=n_iter, at=loss(x, True, expected=True))
 
     def curves(self, centred: Centred) -> GEECurves:
         return GEECurves(self.own, self.model.link, centred)

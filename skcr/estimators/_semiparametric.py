@@ -1,9 +1,10 @@
 """What Cox and Fine–Gray share: maximising partial likelihoods, and residuals."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ import numpy as np
 from skcr._common import Array
 from skcr.data._columns import MAX_COEFFICIENTS, Rows, check_size
 from skcr.data._periods import Periods, with_periods
-from skcr.data._read import Cohort, Data
+from skcr.data._read import Data
 from skcr.distributions._parameters import Term
 from skcr.estimators._regression import Equations, Problem, Usage, penalty_space, specify
 from skcr.estimators._wide import PartialPath, Start, select, with_dropped_columns
 from skcr.likelihoods._hazard_models import HazardModel
-from skcr.likelihoods._partial_assembly import PartialFit, PartialLoss, PartialRegression
+from skcr.likelihoods._meat import Meat
+from skcr.likelihoods._partial_assembly import Baseline, PartialLoss, PartialRegression
 from skcr.results._estimates import Entry
 from skcr.results._fit import Fit, strata_sum
 from skcr.results._steps import StepCurves, Steps
@@ -92,11 +94,6 @@ class PartialProblem(Problem, ABC):
         specification = specify(model, data, data.target.labels, settings)
         return cls(model, data, specification, usage, space, np.zeros(free.size), hazards)
 
-    @property
-    def cohort(self) -> Cohort:
-        """The training rows, in any order."""
-        return self.data
-
     @abstractmethod
     def curves(self, *fields: Any) -> StepCurves:
         """The estimator's kind of curves, from the fields that all such have."""
@@ -108,24 +105,22 @@ class PartialProblem(Problem, ABC):
     def named_slots(self) -> dict[tuple[int, Any], int]:
         return self.hazards.named_slots()
 
-    def _meat(self, cohort: Cohort, fits: list[PartialFit]) -> Array:
-        return cohort.sampling.variance([(slice(None), self.hazards.row_scores(cohort, fits))])
-
     def equations(self, x: Array) -> Equations:
-        loss = PartialLoss(self.hazards.regressions(self.data))
+        loss, meat = PartialLoss(self.hazards.regressions(self.data)), Meat(self.data, len(x))
         _, gradient, information = loss(x, True).scaled(loss.total_weight)
-        return Equations(-gradient, information, self._meat(self.data, loss.fits(x)))
+        meat.add(self.hazards, loss.fits(x))
+        return Equations(-gradient, information, meat.total())
 
-    def _groups(self) -> list[list[PartialRegression]]:
-        """Causes that share no coefficient are solved one by one."""
-        slots, regressions = self.hazards.slots, self.hazards.regressions(self.cohort)
+    def _groups(self) -> Iterator[list[PartialRegression]]:
+        """Causes that share no coefficient are solved one by one, and set up only then."""
+        slots, by_baseline = self.hazards.slots, self.hazards.by_baseline(self.data)
         if (slots.ravel() != np.arange(slots.size)).any():
-            return [regressions]
-        return [list(own) for _, own in groupby(regressions, lambda each: each.causes)]
+            return iter([list(chain.from_iterable(by_baseline))])
+        return by_baseline
 
     def path(self) -> PartialPath:
         """The maxima under multiples of the penalty."""
-        return PartialPath(self.model, self._groups(), self.space)
+        return PartialPath(self.model, list(self._groups()), self.space)
 
     def fit(self, near: Start | None = None) -> Fit:
         """The fit at the maximum, which may be known to be `near` some point."""
@@ -151,26 +146,34 @@ class PartialProblem(Problem, ABC):
         fit = selected._fit(near._replace(x=near.x[slots]))
         return with_dropped_columns(fit, self.usage, kept)
 
+    def _maximise(
+        self, near: Start | None, meat: Meat | None, group: list[PartialRegression]
+    ) -> tuple[tuple[Array, Solution], list[Baseline]]:
+        """Of a group, only what is as short as its events is kept."""
+        own = np.zeros(len(self.start), dtype=bool)
+        own[np.concatenate([each.slots for each in group])] = True
+        loss, start = PartialLoss(group), near and near._replace(x=near.x * own)
+        solution = solve(self.model, loss, self.space.only(own), self.data, start)
+        fits = loss.fits(solution.x)
+        if meat is not None:
+            meat.add(self.hazards, fits)
+        return (own, solution), [each.baseline() for each in fits]
+
     def _fit(self, near: Start | None) -> Fit:
-        hazards, cohort, solutions, fits = self.hazards, self.cohort, [], []
-        for group in self._groups():
-            own = np.zeros(len(self.start), dtype=bool)
-            own[np.concatenate([each.slots for each in group])] = True
-            loss, space = PartialLoss(group), self.space.only(own)
-            start = near and near._replace(x=near.x * own)
-            solutions.append((own, solve(self.model, loss, space, self.data, start)))
-            fits += loss.fits(solutions[-1][1].x)
-        solution = merge_solutions(solutions, self.start)
-        found, sandwich = self.curvature(solution), None
-        if self.data.sandwich:
-            sandwich = found.inverse @ self._meat(cohort, fits) @ found.inverse
-        entries = []
+        meat = Meat(self.data, len(self.start)) if self.data.sandwich else None
+        solutions, by_group = zip(
+            *map(partial(self._maximise, near, meat), self._groups()), strict=True
+        )
+        solution, baselines = merge_solutions(list(solutions), self.start), list(chain(*by_group))
+        found, entries = self.curvature(solution), []
+        sandwich = None if meat is None else found.inverse @ meat.total() @ found.inverse
         for k, slots in enumerate(self._slots_by_column()):
             entries += self._baseline_entries(k, solution.x)
             entries += self.coefficient_entries(k, solution.x, slots)
-        curves = partial(self.curves, hazards, Steps.of(cohort, fits), self.data.cohort())
+        steps = Steps.of_baselines(self.data, baselines)
+        curves = partial(self.curves, self.hazards, steps, self.data.cohort())
         fit = self.report(entries, solution, found, sandwich, curves)
-        return fit.with_statistics(log_likelihood=sum(each.log_likelihood for each in fits))
+        return fit.with_statistics(log_likelihood=sum(each.log_likelihood for each in baselines))
 
     def _columns(self) -> Array | slice:
         """The columns of the design that have slots."""

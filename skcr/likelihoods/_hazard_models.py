@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from itertools import chain
 from typing import Any, Self, cast
 
 import numpy as np
@@ -50,8 +51,11 @@ class HazardModel(ABC):
     selection: Selection | None = field(default=None, kw_only=True)
 
     @abstractmethod
+    def by_baseline(self, cohort: Cohort) -> Iterator[list[PartialRegression]]:
+        """For each baseline with events in turn, the partial likelihoods of its periods."""
+
     def regressions(self, cohort: Cohort) -> list[PartialRegression]:
-        """The partial likelihoods of the causes and periods that have events."""
+        return [each for own in self.by_baseline(cohort) for each in own]
 
     def design(self, design: Array) -> Array:
         """The columns that `period_slots` refers to: each once, however many periods it has."""
@@ -103,9 +107,13 @@ class HazardModel(ABC):
     def fits(self, cohort: Cohort, x: Array) -> list[PartialFit]:
         return [PartialFit(each, x) for each in self.regressions(cohort)]
 
+    def scores(self, fit: PartialFit, layer: int) -> Iterator[Array]:
+        """For each of a fit's coefficients, each row's share of its score."""
+        return chain.from_iterable(part.scores(layer) for part in fit.parts())
+
     def row_scores(self, cohort: Cohort, fits: list[PartialFit]) -> Array:
         """Each row's share of the score: shape (rows, coefficients)."""
-        return gather(fits, self.slots.size, PartialFit.scores)
+        return gather(fits, self.slots.size, self.scores)
 
     def named_slots(self) -> dict[tuple[int, Any], int]:
         """Each slot by its cause, and its column or its name."""
@@ -134,7 +142,7 @@ class CauseSpecificHazards(HazardModel):
         named = super().named_slots()
         return {(k, "baseline" if j == last else j): slot for (k, j), slot in named.items()}
 
-    def regressions(self, cohort: Cohort) -> list[PartialRegression]:
+    def by_baseline(self, cohort: Cohort) -> Iterator[list[PartialRegression]]:
         timeline, present = Timeline.of(cohort), np.flatnonzero(cohort.target.present()).tolist()
         design = self.design(cohort.rows.design)
 
@@ -142,9 +150,7 @@ class CauseSpecificHazards(HazardModel):
             return RiskSets(timeline, timeline.distinct(failed))
 
         groups = [present] if self.proportional else [[k] for k in present]
-        return [
-            each for own in groups for each in self._regressions(cohort, design, own, risk_sets)
-        ]
+        return (list(self._regressions(cohort, design, own, risk_sets)) for own in groups)
 
 
 def censoring_regression(cohort: Cohort, design: Array) -> PartialRegression:
@@ -180,7 +186,7 @@ class SubdistributionHazards(HazardModel):
         events = cohort.target
         return Observation(Timeline.of(cohort), ~events.observed, events.weight, self.pooled)
 
-    def regressions(self, cohort: Cohort) -> list[PartialRegression]:
+    def by_baseline(self, cohort: Cohort) -> Iterator[list[PartialRegression]]:
         events, observation = cohort.target, self.observation(cohort)
         timeline, design = observation.strata, self.design(cohort.rows.design)
 
@@ -197,28 +203,27 @@ class SubdistributionHazards(HazardModel):
             carried = cox_carry(timeline, keys, competing, cox.sets, cox.jumps, risk)
             return RiskSets(timeline, keys, carried)
 
-        return [
-            each
-            for k in np.flatnonzero(events.present()).tolist()
-            for each in self._regressions(cohort, design, [k], partial(risk_sets, k))
-        ]
+        for k in np.flatnonzero(events.present()).tolist():
+            yield list(self._regressions(cohort, design, [k], partial(risk_sets, k)))
 
-    def row_scores(self, cohort: Cohort, fits: list[PartialFit]) -> Array:
-        def scores(fit: PartialFit, layer: int) -> Iterator[Array]:
-            through, risk = through_censoring(fit), fit.weighted[layer]
-            if through is None:
-                yield from fit.scores(layer)
-                return
-            # A carried row adds −risk · (x − mean) · jump to the score at each later event time.
-            risks, jumps = through.before(risk), through.after(fit.jumps)
+    def scores(self, fit: PartialFit, layer: int) -> Iterator[Array]:
+        if self.censoring_coefficients is not None:
+            yield from fit.scores(layer)  # Its weights are formed once for all the columns.
+            return
+        parts, through, risk = fit.parts(), through_censoring(fit), fit.weighted[layer]
+        if through is None:
+            yield from chain.from_iterable(part.scores(layer) for part in parts)
+            return
+        # A carried row adds −risk · (x − mean) · jump to the score at each later event time.
+        risks, jumps = through.before(risk), through.after(fit.jumps)
+        for part in parts:
             for out, x, slope in zip(
-                fit.scores(layer), fit.design.T, fit.jump_slopes.T, strict=True
+                part.scores(layer), part.design.T, part.jump_slopes.T, strict=True
             ):
                 touched = through.touched(risks, through.after(slope))
-                out += through.of_rows(touched - through.touched(through.before(risk * x), jumps))
+                touched -= through.touched(through.before(risk * x), jumps)
+                out += through.of_rows(touched)
                 yield out
-
-        return gather(fits, self.slots.size, scores)
 
 
 def through_censoring(fit: PartialFit) -> Influence | None:

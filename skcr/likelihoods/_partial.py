@@ -119,6 +119,10 @@ class PartialValue:
         return residual
 
     @cached_property
+    def martingales(self) -> list[Array]:
+        return [self.martingale(layer) for layer in range(len(self.risk))]
+
+    @cached_property
     def jump_variance(self) -> Array:
         """By how much `jumps` falls, per unit of risk that joins the risk set."""
         return self._steps(0, 2) / self.at_risk / self.at_risk

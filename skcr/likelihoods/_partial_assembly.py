@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcr._arrays import add_block, bin_sums, look_up, take_rows, weighted_gram
+from skcr._arrays import add_block, bin_sums, take_rows, weighted_gram
 from skcr._common import Array
 from skcr.likelihoods._partial import PartialLikelihood, PartialValue
 from skcr.solver._newton import Evaluation
+
+# From this many rows on, a matrix by event times and columns is a large part of a fit's memory.
+_MANY_ROWS = 50_000
 
 
 class PartialRegression(NamedTuple):
@@ -50,6 +53,15 @@ class PartialRegression(NamedTuple):
         )
 
 
+class Baseline(NamedTuple):
+    """What is kept of a partial likelihood's maximum: the `jumps` at its `keys`, and its value."""
+
+    causes: list[int]
+    keys: Array
+    jumps: Array
+    log_likelihood: float
+
+
 class PartialFit(PartialValue):
     """A partial regression at the coefficients `x`."""
 
@@ -72,13 +84,46 @@ class PartialFit(PartialValue):
         )
         return other
 
+    def parts(self) -> Iterator["PartialFit"]:
+        """Itself, for all its parameters in order. With many rows, that is one parameter at a
+        time, and it lets go of the matrices that it had kept.
+        """
+        if len(self.design) < _MANY_ROWS or not self._in_order:
+            return iter([self])
+        for name in ("mean", "tied_mean", "jump_slopes", "expected"):
+            vars(self).pop(name, None)
+        _ = self.martingales
+        columns = (slice(j, j + 1) for j in range(len(self.slots)))
+        return (
+            self.by(
+                PartialRegression(
+                    self.model,
+                    self.design[:, j],
+                    self.causes,
+                    self.layer_slots[:, j],
+                    self.slots[j],
+                    self.places[:, :1],
+                    self.observed[j],
+                )
+            )
+            for j in columns
+        )
+
+    @property
+    def _in_order(self) -> bool:
+        """Whether its parameters are those of the design's columns, one for one."""
+        return len(self.places) == 1 and bool((self.places[0, 1:] > self.places[0, :-1]).all())
+
+    def baseline(self) -> Baseline:
+        return Baseline(self.causes, self.sets.keys, self.jumps, self.log_likelihood)
+
     @property
     def log_likelihood(self) -> float:
         return float(self.observed @ self.x - self.log_denominator)
 
     def _by_parameter(self, by_layer: list[Array]) -> Array:
         """Add up the layers' results, which have a column for each of the design's."""
-        if len(by_layer) == 1 and (np.diff(self.places[0]) > 0).all():
+        if self._in_order:
             return by_layer[0]
         out = np.zeros((len(by_layer[0]), len(self.slots)))
         for places, each in zip(self.places, by_layer, strict=True):
@@ -151,32 +196,33 @@ class PartialFit(PartialValue):
         return [columns.get(place, 0.0) for place in range(len(self.slots))]
 
     def _failure_means(self, layer: int, factor: Any) -> Iterator[Array]:
-        """For each parameter, `factor` times the risk set's mean at a row's failure, or 0."""
-        own_time = np.where(self.model.failed[layer], self.sets.last, self.sets.size)
+        """For each parameter, `factor` times the risk set's mean at each of a layer's failures."""
         centres = self._centres(0, 1) if self.model.efron else self.mean
         factor = factor / self.model.failed_weight if self.model.efron else factor
-        return (look_up(column * factor, own_time) for column in centres.T)
+        return ((column * factor).take(self.model.when[layer]) for column in centres.T)
 
     def schoenfeld(self, layer: int) -> Iterator[Array]:
         """For each parameter, its covariate less the risk set's mean in the rows that fail."""
         for covariate, mean in zip(
             self._covariates(layer), self._failure_means(layer, 1.0), strict=True
         ):
-            yield covariate * self.model.failed[layer] - mean
+            out = covariate * self.model.failed[layer]
+            out[self.model.failures[layer]] -= mean
+            yield out
 
     def scores(self, layer: int, by_time: Array | None = None) -> Iterator[Array]:
         """For each parameter, each row's share of the score per unit of its weight."""
         model, rows, when = self.model, self.model.failures[layer], self.model.when[layer]
         factor = 1.0 if by_time is None else by_time
         slopes = self.jump_slopes if by_time is None else self.jump_slopes * by_time[:, None]
-        martingale, covariates = self.martingale(layer, by_time), self._covariates(layer)
+        martingale = self.martingales[layer] if by_time is None else self.martingale(layer, by_time)
         spared = self._centres(1, 2) * (factor / self.at_risk)[:, None] if model.efron else None
-        columns = zip(self.sets.spreads(slopes), self._failure_means(layer, factor), strict=True)
-        for place, (out, mean) in enumerate(columns):
+        covariates, means = self._covariates(layer), self._failure_means(layer, factor)
+        for place, out in enumerate(self.sets.spreads(slopes)):
             if spared is not None:
                 out[rows] -= spared[when, place]
             out *= self.risk[layer]
-            out -= mean
+            out[rows] -= next(means)
             out += covariates[place] * martingale
             yield out
 

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -113,7 +114,9 @@ class Onward(Membership):
 
     def spread(self, values: Array) -> Array:
         later = self.runs.cumsum(values * self.time_factor, backward=True)
-        return look_up(later, self.first) * self.row_factor
+        out = look_up(later, self.first)
+        out *= self.row_factor
+        return out
 
 
 @dataclass(frozen=True)
@@ -128,9 +131,11 @@ class Timeline:
     def of(cls, cohort: Cohort, exit: Array | None = None) -> "Timeline":
         """Of a cohort's rows, which stop at the ranks `exit` if those are given."""
         ranked, stratum = cohort.target.ranked, cohort.rows.stratum
-        offset = stratum * len(ranked.times) if stratum.any() else 0
-        enter = None if ranked.enter is None else offset + ranked.enter
-        return cls(offset + (ranked.exit if exit is None else exit), enter, len(ranked.times))
+        exit, span = ranked.exit if exit is None else exit, len(ranked.times)
+        if not stratum.any():
+            return cls(exit, ranked.enter, span)
+        enter = None if ranked.enter is None else stratum * span + ranked.enter
+        return cls(stratum * span + exit, enter, span)
 
     def distinct(self, rows: Array) -> Array:
         """The sorted distinct keys at which some rows stop."""
@@ -185,12 +190,12 @@ class RiskSets(Membership):
         return reduce(np.add, (each.sums(weight) for each in self.memberships))
 
     def spread(self, values: Array) -> Array:
-        return reduce(np.add, (each.spread(values) for each in self.memberships))
+        return reduce(iadd, (each.spread(values) for each in self.memberships))
 
     def add_sums(self, weight: Array, design: Array, out: Array) -> None:
         for each in self.memberships:
             each.add_sums(weight, design, out)
 
     def spreads(self, values: Array) -> Iterator[Array]:
-        by_membership = (each.spreads(values) for each in self.memberships)
-        return (reduce(np.add, columns) for columns in zip(*by_membership, strict=True))
+        by_membership = [each.spreads(values) for each in self.memberships]
+        return (reduce(iadd, map(next, by_membership)) for _ in range(values.shape[1]))

@@ -79,13 +79,14 @@ class Observation:
         logs = np.where(order < len(keys), 1.0, -1.0) * np.log(np.where(empty, 1.0, factors))
         self._log_chance = Runs(self._keys // span + self._gaps[1:]).cumsum(logs)
 
-    @cached_property
-    def _of_rows(self) -> tuple[Array, Array]:
-        return self.before(self.strata.exit)
-
     def before(self, keys: Array) -> tuple[Array, Array]:
         """The chance just before each key, and its segment."""
         span = self.timeline.span
+        if keys.max(initial=0) < span and not self._gaps[-1] and (self._keys < span).all():
+            # One stratum and one segment: a table by time serves all.
+            steps = np.cumsum(np.bincount(self._keys + 1, minlength=span))
+            chance = np.exp(np.append(0.0, self._log_chance)).take(steps)
+            return chance.take(keys), np.broadcast_to(np.intp(0), len(keys))
         stratum, keys = keys // span, keys % span if self.pooled else keys
         index = last_before(self._keys, np.maximum(keys - 1, 0), span)
         index[keys % span == 0] = len(self._keys)
@@ -95,7 +96,7 @@ class Observation:
     def carry(self, keys: Array, competing: Array) -> Carried:
         """The `competing` rows at the event times `keys`, with the weights G(t−) / G(s−)."""
         time_factor, time_segment = self.before(keys)
-        row_chance, row_segment = self._of_rows
+        row_chance, row_segment = self.before(self.strata.exit)
         first = count_until(keys, self.strata.exit, self.timeline.span)
         first = _within(np.where(competing, first, len(keys)), time_segment, row_segment)
         row_factor = (first < len(keys)) / row_chance

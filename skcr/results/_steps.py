@@ -14,7 +14,7 @@ from skcr.data._columns import Rows
 from skcr.data._read import Cohort
 from skcr.distributions._jet import total
 from skcr.likelihoods._hazard_models import HazardModel
-from skcr.likelihoods._partial_assembly import PartialFit
+from skcr.likelihoods._partial_assembly import Baseline, PartialFit
 from skcr.likelihoods._risk_sets import Timeline, count_until
 from skcr.results._conditional import at_times_and_start, conditional_slopes, slice_signs
 from skcr.results._curves import Centred, Curves, Predictor
@@ -32,12 +32,16 @@ class Steps:
 
     @classmethod
     def of(cls, cohort: Cohort, fits: list[PartialFit]) -> "Steps":
+        return cls.of_baselines(cohort, [fit.baseline() for fit in fits])
+
+    @classmethod
+    def of_baselines(cls, cohort: Cohort, baselines: list[Baseline]) -> "Steps":
         timeline, events = Timeline.of(cohort), cohort.target
         keys = timeline.distinct(events.observed)
         jumps = np.zeros((len(events.labels), len(keys)))
-        for fit in fits:
-            for cause in fit.causes:
-                jumps[cause, count_until(keys, fit.sets.keys, timeline.span) - 1] = fit.jumps
+        for own in baselines:
+            for cause in own.causes:
+                jumps[cause, count_until(keys, own.keys, timeline.span) - 1] = own.jumps
         starts = np.searchsorted(keys // timeline.span, np.arange(cohort.rows.stratum.max() + 2))
         return cls(events.ranked.times[keys % timeline.span], starts, jumps)
 

@@ -248,28 +248,30 @@ class Problem:
         separating: Any = (np.abs(found.flat.T / scale)[:, shaped] < _DRIFT).all(axis=1)
         lost = {entries[row].part for row in np.flatnonzero(runs_off)}
         reach = np.ptp(self.data.rows.design, axis=0) if solution.failure else None
-        in_design = self.data.columns.in_design()
-        for row, entry in enumerate(entries):
-            slots, codes = np.flatnonzero(jacobian[row]), list(entry.codes)
-            held, coefficient = any(code in HELD for code in codes), entry.column >= 0
-            if held:
+        in_design, depends = self.data.columns.in_design(), jacobian != 0
+        resting, drifting = ~(depends & ~pinned).any(axis=1), drifts.any(axis=1)
+        loose = np.sqrt(np.abs(np.diag(naive))) > _LOOSE * size
+        firsts = depends.argmax(axis=1).tolist() if len(x) else [0] * len(entries)
+        for row, (entry, slot) in enumerate(zip(entries, firsts, strict=True)):
+            codes, coefficient = list(entry.codes), entry.column >= 0
+            if held := any(code in HELD for code in codes):
                 pass
             elif runs_off[row]:
                 codes.append("runs_off")
-            elif pinned[slots].all():
+            elif resting[row]:
                 codes.append("lasso_zero" if coefficient else "on_bound")
-            elif drifts[row].any():
+            elif drifting[row]:
                 apart = coefficient and drifts[row, separating].any() and entry.part not in lost
-                codes.append("separation" if apart and abs(x[slots[0]]) > _DRIFT else "flat")
+                codes.append("separation" if apart and abs(x[slot]) > _DRIFT else "flat")
             elif entry.part in lost:
                 codes.append("other_term_runs_off")
-            elif np.sqrt(abs(naive[row, row])) > _LOOSE * size[row]:
+            elif loose[row]:
                 codes.append("nearly_flat")
-            if coefficient and not held and not pinned[slots].all():
-                if space.l1[slots[0]] or space.l2[slots[0]]:
-                    codes.append("lasso" if space.l1[slots[0]] else "ridge")
+            if coefficient and not held and not resting[row]:
+                if space.l1[slot] or space.l2[slot]:
+                    codes.append("lasso" if space.l1[slot] else "ridge")
                 span = 0.0 if reach is None else reach[np.searchsorted(in_design, entry.column)]
-                if abs(x[slots[0]]) * span > _RUNAWAY and "separation" not in codes:
+                if abs(x[slot]) * span > _RUNAWAY and "separation" not in codes:
                     codes.append("separation")
             diagnostics += [Diagnostic(code, plain(entry.part), entry.term.name) for code in codes]
         return diagnostics

@@ -6,6 +6,7 @@ from skcr.plotting._evaluation import ScoreDisplay
 from skcr.plotting._fit import FitDisplay
 from skcr.plotting._incidence import IncidenceDisplay
 from skcr.plotting._parameters import ForestDisplay, ProfileDisplay
+from skcr.plotting._path import PenaltyPathDisplay
 from skcr.plotting._predictions import HazardDisplay, ResidualLifeDisplay, StackedDisplay
 from skcr.plotting._survival import CumulativeHazardDisplay, SurvivalDisplay
 
@@ -17,6 +18,7 @@ __all__ = [
     "ForestDisplay",
     "HazardDisplay",
     "IncidenceDisplay",
+    "PenaltyPathDisplay",
     "ProfileDisplay",
     "ResidualLifeDisplay",
     "RocCurveDisplay",

@@ -127,9 +127,8 @@ def grid(arguments):
             )
             gap = np.abs(found.cv_results_["mean_test_score"] - scores).max()
             title = Path(path).name.partition(".")[0]
-            print(
-                f"| {title} | {name} | {before:.2f} | {took:.2f} | {before / took:.1f} | {gap:.0e} |"
-            )
+            figures = f"{before:.2f} | {took:.2f} | {before / took:.1f} | {gap:.0e}"
+            print(f"| {title} | {name} | {figures} |")
 
 
 if __name__ == "__main__":

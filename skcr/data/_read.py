@@ -207,15 +207,13 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
         if not supports.risk_sets:
             target, first = merge_spells(target, same)
             used = used[first]
+    if supports.in_time_order:
+        order = np.argsort(target.time)
+        target, used = target.take(order), used.take(order)
     # Without delayed entry, a regression on first events is one on pseudo-observations.
     by_events = supports.risk_sets or (supports.target == "first events" and not supports.entry)
     if supports.coefficients and by_events and (idle := idle_outliers(target, design, used)).any():
         target, used = target.take(~idle), used[~idle]
-    origin = None
-    if supports.in_time_order:
-        order = np.argsort(target.time)
-        target, used = target.take(order), used.take(order)
-        origin = used.astype(np.min_scalar_type(len(kept)))
     if len(used) < len(kept) or supports.in_time_order:
         design, strata = by_column(design, used), strata[used]
     elif supports.covariates:
@@ -230,6 +228,7 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
         sampling.survey or supports.sandwich,
         np.bincount(used, minlength=len(kept)) > 0,
     )
+    origin = used.astype(np.min_scalar_type(len(kept))) if supports.in_time_order else None
     return Data(
         rows, target, sampling, kept, columns, correlation, sandwich, changing, wide, origin=origin
     )

@@ -12,7 +12,7 @@ from operator import iadd
 
 import numpy as np
 
-from skcr._arrays import all_at_once, bin_sums, look_up
+from skcr._arrays import all_at_once, bin_sums, look_up, take_rows
 from skcr._common import Array
 from skcr.data._read import Cohort
 
@@ -94,28 +94,42 @@ class Until(Membership):
 
 @dataclass(frozen=True)
 class Onward(Membership):
-    """Row i counts from event time `first[i]` on, with row_factor[i] · time_factor[j]."""
+    """The i-th of some `rows` counts from event time `first[i]` on, with row_factor[i] ·
+    time_factor[j]. The others of all `n_rows` never do.
+    """
 
+    rows: Array
+    n_rows: int
     first: Array
     runs: Runs
     row_factor: Array
     time_factor: Array
 
+    def carried(self, weight: Array) -> Array:
+        """The `rows`' weights, times their factors."""
+        return weight.take(self.rows) * self.row_factor
+
     def sums(self, weight: Array) -> Array:
-        binned = bin_sums(self.first, len(self.time_factor), weight * self.row_factor)
+        binned = bin_sums(self.first, len(self.time_factor), self.carried(weight))
         return self.runs.cumsum(binned) * self.time_factor
 
     def add_sums(self, weight: Array, design: Array, out: Array) -> None:
+        size, own = len(self.time_factor), self.carried(weight)
         if all_at_once(design):
-            binned = bin_sums(self.first, len(self.time_factor), weight * self.row_factor, design)
+            binned = bin_sums(self.first, size, own, take_rows(design, self.rows))
             out += self.runs.cumsum(binned) * self.time_factor[:, None]
-        else:
-            super().add_sums(weight, design, out)
+            return
+        for result, column in zip(out.T, design.T, strict=True):
+            binned = bin_sums(self.first, size, own * column.take(self.rows))
+            result += self.runs.cumsum(binned) * self.time_factor
+
+    def spread_to_rows(self, values: Array) -> Array:
+        """`spread`, for the `rows` alone and without their factors."""
+        return self.runs.cumsum(values * self.time_factor, backward=True).take(self.first)
 
     def spread(self, values: Array) -> Array:
-        later = self.runs.cumsum(values * self.time_factor, backward=True)
-        out = look_up(later, self.first)
-        out *= self.row_factor
+        out = np.zeros(self.n_rows)
+        out[self.rows] = self.spread_to_rows(values) * self.row_factor
         return out
 
 
@@ -157,7 +171,7 @@ def count_until(keys: Array, bounds: Array, span: int) -> Array:
 def last_before(keys: Array, bounds: Array, span: int) -> Array:
     """The last of `keys` at or before each bound in its stratum; len(keys) if there is none."""
     index = count_until(keys, bounds, span) - 1
-    if len(keys) and bounds.max() >= span:
+    if len(keys) and bounds.max(initial=0) >= span:
         index[keys[index] // span != bounds // span] = -1
     index[index < 0] = len(keys)
     return index

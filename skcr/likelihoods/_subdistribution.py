@@ -95,12 +95,12 @@ class Observation:
 
     def carry(self, keys: Array, competing: Array) -> Carried:
         """The `competing` rows at the event times `keys`, with the weights G(t−) / G(s−)."""
-        time_factor, time_segment = self.before(keys)
-        row_chance, row_segment = self.before(self.strata.exit)
-        first = count_until(keys, self.strata.exit, self.timeline.span)
-        first = _within(np.where(competing, first, len(keys)), time_segment, row_segment)
-        row_factor = (first < len(keys)) / row_chance
-        return Carried(first, Runs(time_segment), row_factor, time_factor, self)
+        exit = self.strata.exit.take(rows := np.flatnonzero(competing))
+        (time_factor, time_segment), (row_chance, row_segment) = map(self.before, (keys, exit))
+        first = _within(count_until(keys, exit, self.timeline.span), time_segment, row_segment)
+        own, runs = first < len(keys), Runs(time_segment)
+        row_factor = 1.0 / row_chance[own]
+        return Carried(rows[own], len(competing), first[own], runs, row_factor, time_factor, self)
 
     @cached_property
     def _places(self) -> list[Array]:
@@ -138,7 +138,7 @@ class Influence:
 
     def __init__(self, carry: Carried, keys: Array) -> None:
         self.carry, self.sets, self.of_rows = carry, carry.source.sets, carry.source.of_rows
-        own, span, exit = self.sets.keys, self.sets.span, carry.source.timeline.exit
+        own, span, exit = self.sets.keys, self.sets.span, carry.source.timeline.exit[carry.rows]
         self.onward = _within(count_until(own, exit, span), own // span, exit // span)
         self.later = self._places_of_times(keys)
 
@@ -147,7 +147,7 @@ class Influence:
         return _within(np.searchsorted(keys, self.sets.keys), keys // span, self.sets.keys // span)
 
     def before(self, row: Array) -> Any:
-        binned = bin_sums(self.onward, self.sets.size, row * self.carry.row_factor)
+        binned = bin_sums(self.onward, self.sets.size, self.carry.carried(row))
         return self.sets.runs.cumsum(binned)
 
     def after(self, time: Array) -> Any:
@@ -168,10 +168,10 @@ class PooledInfluence(Influence):
         return count_until(self.sets.keys, keys % self.sets.span, self.sets.span)
 
     def before(self, row: Array) -> Any:
-        return row, self.carry.sums(row)
+        return self.carry.carried(row), self.carry.sums(row)
 
     def after(self, time: Array) -> Any:
-        return time, self.carry.spread(time)
+        return time, self.carry.spread_to_rows(time)
 
     def touched(self, before: Any, after: Any) -> Array:
         joining = bin_sums(self.onward, self.sets.size, before[0] * after[1])

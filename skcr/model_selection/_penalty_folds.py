@@ -13,7 +13,8 @@ from sklearn.pipeline import Pipeline
 from skcr._common import Array, muted
 from skcr._parallel import take
 from skcr.estimators._base import RiskEstimator, fit_of, with_settings
-from skcr.estimators._paths import Path, Point, path_of
+from skcr.estimators._path_of import path_of
+from skcr.estimators._paths import Path, Point
 from skcr.estimators._plackett_dale import PlackettDale
 from skcr.metrics._scorers import Scorer, Scoring
 from skcr.results._composition import unwrap

@@ -67,15 +67,13 @@ def test_screening_changes_nothing_that_a_fit_to_all_columns_at_once_gives(case,
         assert_allclose(result(screened), result(plain), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::skcr.exceptions.FitWarning")
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.02])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_optimality_conditions_hold_by_breslows_score_written_out(seed, l1_ratio):
     X, y = wide(40, 400, seed)
     X["copy"], alpha = X["g1"], 0.02 / l1_ratio**0.5
-    model = Cox(alpha=alpha, l1_ratio=l1_ratio, ties="breslow", cause=1)
-    with np.testing.suppress_warnings() as allowed:
-        allowed.filter(FitWarning)
-        model.fit(X, y)
+    model = Cox(alpha=alpha, l1_ratio=l1_ratio, ties="breslow").fit(X, y)
     Z = ((X - X.mean()) / X.std(ddof=0)).to_numpy()
     for cause, b in zip(model.causes_, model.coef_ * X.std(ddof=0).to_numpy(), strict=True):
         failed = y["event"] == cause

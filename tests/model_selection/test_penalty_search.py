@@ -47,7 +47,9 @@ def test_every_path_is_the_single_fits_and_starts_where_the_last_coefficient_goe
     assert_allclose(np.diff(np.log(search.alphas_)), np.log(1e-4) / 3)
     assert_allclose(search.coef_path_, single(model, search.alphas_, X, y), atol=2e-6)
     assert not search.coef_path_[0].any()
-    assert np.any(single(model, [0.995 * search.alphas_[0]], X, y))
+    # Here Clayton's model has a rival maximum, which the first penalty has to be raised past.
+    below = 1 / 1.2 if cls is skcr.ClaytonJointCR else 0.995
+    assert np.any(single(model, [below * search.alphas_[0]], X, y))
     train, test = next(CV.split(X, y))
     last = model.set_params(alpha=search.alphas_[2]).fit(X.iloc[train], y[train])
     expected = last.score(X.iloc[test], y[test])
@@ -82,8 +84,8 @@ def test_options_weights_and_categories_give_what_a_grid_search_does(model):
 @pytest.mark.filterwarnings("ignore::skcr.exceptions.FitWarning")
 def test_a_path_along_a_binding_constraint_is_the_single_fits():
     X, y = skcr.datasets.load_mgus2(return_X_y=True)
-    X, y, model = X[::4], y[::4], skcr.GompertzCIF(l1_ratio=1)
-    search = PenaltySearchCV(model, alphas=5, cv=2).fit(X, y)
+    model = skcr.GompertzCIF(l1_ratio=1)
+    search = PenaltySearchCV(model, alphas=4, cv=2).fit(X, y)
     assert "active_constraint" in search.diagnostics_["code"].tolist()
     assert_allclose(search.coef_path_, single(model, search.alphas_, X, y), atol=1e-6)
     assert np.any(single(model, [0.995 * search.alphas_[0]], X, y))
@@ -215,7 +217,8 @@ def test_it_is_stored_stripped_run_in_parallel_and_taken_by_the_other_tools(caps
     assert "3/3" in capsys.readouterr().err
     risks = search.fit(X, y).best_estimator_.predict_cumulative_incidence(X, TIMES)
     assert_array_equal(other.cv_results_["mean_test_score"], search.cv_results_["mean_test_score"])
-    assert not re.search(rb"skcr\.\w+\._", stored := pickle.dumps(search))
+    stored = pickle.dumps(search)
+    assert not re.search(rb"skcr\.\w+\._", stored)
     for copy in (other, pickle.loads(stored), skcr.without_training_data(search)):
         assert_array_equal(copy.predict_cumulative_incidence(X, TIMES), risks)
     train, test = next(CV.split(X, y))

@@ -3,6 +3,7 @@
 `python -m tests.test_public_names` writes the list anew.
 """
 
+import ast
 import importlib
 import inspect
 from pathlib import Path
@@ -12,6 +13,7 @@ from tests.helpers import ESTIMATORS, make, needs, problem
 from tests.test_package import PUBLIC
 
 LISTING = Path(__file__).with_name("public_names.txt")
+RELEASED = LISTING.parent / "stored/release_1/public_names.txt"
 
 
 def signature(function):
@@ -70,6 +72,35 @@ def attributes():
 @needs("lifelines")
 def test_the_public_names_are_those_listed():
     assert list(public_names()) == LISTING.read_text().splitlines()
+
+
+def read_listing(path):
+    """From each name to its positional and its keyword arguments, with their defaults."""
+    found, owner = {}, ""
+    for line in path.read_text().splitlines():
+        name, _, arguments = line.partition("(")
+        owner = owner if line.startswith(" ") else name.replace("fitted ", "skcr.")
+        parsed = (
+            ast.parse(f"def f({arguments or ')'}: pass".replace("<factory>", "None")).body[0].args
+        )
+        defaults = [None] * (len(parsed.args) - len(parsed.defaults)) + parsed.defaults
+        found[owner, name] = [
+            [
+                (each.arg, default and ast.unparse(default))
+                for each, default in zip(*own, strict=True)
+            ]
+            for own in ((parsed.args, defaults), (parsed.kwonlyargs, parsed.kw_defaults))
+        ]
+    return found
+
+
+def test_every_released_name_keeps_its_arguments_and_their_defaults():
+    now = read_listing(LISTING)
+    for name, (positional, keywords) in read_listing(RELEASED).items():
+        assert now[name][0][: len(positional)] == positional, name
+        assert set(keywords) <= {*now[name][0], *now[name][1]}, name
+        added = {*now[name][0], *now[name][1]} - {*positional, *keywords}
+        assert all(default for _, default in added), name
 
 
 if __name__ == "__main__":

@@ -22,8 +22,13 @@ def expected(path):
     "path", sorted(FOLDER.glob("*/*.pickle")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
 def test_a_stored_model_opens_and_predicts_the_same(path):
-    if path.stem.endswith(("Fitter", "Learner")):
-        pytest.importorskip("lifelines" if path.stem.endswith("Fitter") else "sksurv")
+    for ending, module in {
+        "Fitter": "lifelines",
+        "Learner": "sksurv",
+        "Boosting": "lightgbm",
+    }.items():
+        if path.stem.endswith(ending):
+            pytest.importorskip(module)
     assert_allclose(answers(pickle.loads(path.read_bytes())), expected(path), rtol=1e-7, atol=1e-9)
 
 

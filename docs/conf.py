@@ -1,65 +1,49 @@
-"""Sphinx settings. Building the manual runs every example, for the gallery."""
+"""Sphinx settings. Building the manual runs the tutorials and the examples."""
 
-import ast
-import os
-import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import skcr
 
+sys.path.insert(0, str(Path(__file__).parent / "_extensions"))
+
 project, release = "skcr", skcr.__version__
 copyright = "the skcr developers"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build"]
-html_theme = "furo"
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "mathml",
+    "scripts",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
 default_role = "literal"
-autodoc_typehints = "none"
-add_module_names = False
-napoleon_custom_sections = [("Attributes", "params_style")]
-strip_signature_backslash = True
+
+html_theme = "furo"
+html_title = f"skcr {release}"
+html_static_path = ["_static"]
+html_css_files = ["skcr.css"]
+html_math_renderer = "mathml"
+html_copy_source = False
+
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
-GALLERY = Path(__file__).parent / "gallery"
-EXAMPLES = sorted(
-    set(Path(__file__).parents[1].glob("examples/*.py"))
-    - set(Path(__file__).parents[1].glob("examples/output.py"))
-)
+autodoc_typehints = "none"
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_rtype = False
+strip_signature_backslash = True
+toc_object_entries_show_parents = "hide"
 
 
-def write_page(example):
-    page = GALLERY / f"{example.stem}.md"
-    if page.exists() and page.stat().st_mtime > example.stat().st_mtime:
-        return
-    environment = os.environ | {"MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1", "PYTHONUTF8": "1"}
-    printed = subprocess.check_output(
-        [sys.executable, example], cwd=GALLERY, env=environment
-    ).decode()
-    source, figure = example.read_text(encoding="utf-8"), f"skcr-output/{example.stem}.png"
-    title = example.stem.replace("_", " ").capitalize()
-    parts = [f"# {title}", ast.get_docstring(ast.parse(source))]
-    parts += [f"![{title}]({figure})"] * (GALLERY / figure).exists()
-    parts += [f"```text\n{printed}```", f"```python\n{source}```"]
-    page.write_text("\n\n".join(parts), encoding="utf-8")
-
-
-def write_gallery(app):
-    GALLERY.mkdir(exist_ok=True)
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(write_page, EXAMPLES))
-
-
-def skip_routing(app, what, name, member, skip, options):
-    """scikit-learn's own methods are documented there."""
-    inherited = getattr(member, "__module__", None) or ""
-    return (
-        True
-        if name.endswith("_request") or inherited.startswith(("sklearn", "lifelines"))
-        else None
-    )
+def skip_inherited(app, what, name, member, skip, options):
+    """The methods of scikit-learn and lifelines are documented there."""
+    module = getattr(getattr(member, "fget", member), "__module__", None) or ""
+    foreign = module.startswith(("sklearn", "lifelines", "builtins"))
+    return True if foreign or name.endswith("_request") else None
 
 
 def setup(app):
-    app.connect("builder-inited", write_gallery)
-    app.connect("autodoc-skip-member", skip_routing)
+    app.connect("autodoc-skip-member", skip_inherited)

@@ -1,13 +1,18 @@
-"""Relapse and death in the colon trial, beside the table of Shen and Thall."""
+"""Shen and Thall's published analysis
+
+The defaults of `ShenThallMultistate` reproduce the table in which Shen and Thall analyse the colon
+trial. The figure shows how that model fits, and the median time left after a relapse, with
+bootstrap bands.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from output import save
 
 import skcr
-from skcr.inference import delta_method
-from skcr.plotting import FitDisplay, ResidualLifeDisplay, StackedDisplay
+from skcr.plotting import FitDisplay, ResidualLifeDisplay
+
+pd.set_option("display.width", 110, "display.max_columns", 20, "display.precision", 3)
 
 X, y = skcr.datasets.load_colon(return_X_y=True)
 model = skcr.ShenThallMultistate().fit(X, y)
@@ -21,17 +26,8 @@ death, relapse = [68.823, 1.215, 0, -0.079, 0.296], [3.252, 2.225, 7.843, -1.131
 table.insert(0, "published", [*death, *relapse, 3.399, 1.467, 0.719, 0.460, 0.708, 0.863])
 print(table)
 
-
-def gain(fit):
-    """In overall survival at five years, with everyone treated against no one."""
-    treated, control = (fit.predict_overall_survival(X.assign(treated=arm), 5) for arm in (1, 0))
-    return (treated - control).mean()
-
-
-effect = delta_method(model, gain)
-print("Gain in survival: {:.3f} ({:.3f} to {:.3f})".format(effect.estimate, *effect.interval()))
-
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13.5, 4), layout="constrained")
+# %%
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 years, arms = np.linspace(0, 8, 81), ["observation", "levamisole + 5-FU"]
 groups = pd.Categorical.from_codes(X["treated"].astype(int), arms)
 FitDisplay.from_estimator(
@@ -40,8 +36,6 @@ FitDisplay.from_estimator(
 left.set(xlabel="Years", title="The model and Kaplan–Meier")
 
 patients = pd.DataFrame({"treated": [0, 1], "log_nodes": np.log(2)})
-StackedDisplay.from_estimator(model, patients[:1], times=years, ax=middle)
-middle.set(xlabel="Years", title="Untreated, one positive node")
 ResidualLifeDisplay.from_estimator(
     model,
     X,
@@ -50,9 +44,9 @@ ResidualLifeDisplay.from_estimator(
     event="relapse",
     event_times=np.linspace(0.25, 5, 12),
     names=arms,
-    n_resamples=40,
+    n_resamples=20,
     random_state=0,
     ax=right,
 )
 right.set(xlabel="Years to relapse", title="One positive node")
-save(figure, "colon_multistate")
+plt.show()

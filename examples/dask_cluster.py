@@ -1,4 +1,8 @@
-"""Spread folds and resamples over a Dask cluster. Here it is two local processes."""
+"""Folds and resamples on a Dask cluster
+
+Parallel work goes through joblib, so one `with` statement spreads it over a cluster. Here the
+cluster is two local processes. This needs the `dask` extra, and the manual does not run it.
+"""
 
 import joblib
 from distributed import Client, LocalCluster

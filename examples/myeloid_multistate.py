@@ -1,20 +1,25 @@
-"""Two non-fatal events: remission, or a transplant before it, in the simulated myeloid trial."""
+"""Two non-fatal events
+
+In this simulated trial in leukaemia, a patient may first reach a remission, or have a transplant
+before one, or die. `ShenThallMultistate` then has five parts: the three first events, and life
+after each of the two that are not fatal.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
-from output import save
 
 import skcr
 from skcr.inference import wald_test
 from skcr.plotting import ForestDisplay, StackedDisplay
 
 X, y = skcr.datasets.load_myeloid(return_X_y=True)
-model = skcr.ShenThallMultistate().fit(X, y)
-print(model.association_summary()[["estimate", "lower", "upper", "kendall_tau", "p"]])
-print("Does the arm matter at any stage?", wald_test(model, "arm_b"))
+model = skcr.ShenThallMultistate(baseline="spline", link="cloglog").fit(X, y)
+print(model.association_summary()[["kendall_tau", "tau_lower", "tau_upper"]].round(2))
+print(f"Does the arm matter at any stage? p = {wald_test(model, 'arm_b').pvalue:.3f}")
+print("Diagnostics:", sorted(set(model.diagnostics_["code"])))
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4), layout="constrained")
 StackedDisplay.from_estimator(model, X, times=np.linspace(0, 3, 121), ax=left)
 left.set_xlabel("Years")
 ForestDisplay.from_estimator(model, ax=right)
-save(figure, "myeloid_multistate")
+plt.show()

@@ -1,6 +1,8 @@
-"""Two models of rates beside Cox's, after Andersen's lecture: Poisson's and Aalen's additive one.
+"""Poisson regression and Aalen's additive model
 
-This file runs by itself. The additive model needs lifelines.
+These two models of rates stand beside Cox's in Andersen's lecture "Regression models for competing
+risks". skcr has no estimator of either name, but can fit both. The additive model needs the
+`lifelines` extra.
 """
 
 import numpy as np
@@ -44,6 +46,7 @@ rates = 1000 * np.exp([log_rates.estimate, *log_rates.interval()]).T
 print("\nDeaths in 1,000 years, for a woman of 70")
 print(pd.DataFrame(rates, names, ["rate", "lower", "upper"]).round(1))
 
+# %%
 # Aalen's model: a covariate adds to the rate, by an amount that may change with time. What is
 # estimated is the integral of that amount, and its slope is a difference in rates.
 # It needs several patients at risk at each event, so follow-up ends at 20 years.
@@ -59,7 +62,7 @@ def excess_rates(model):
     ]
 
 
-found = bootstrap(additive, X, y, excess_rates, n_resamples=50, random_state=0)
+found = bootstrap(additive, X, y, excess_rates, n_resamples=20, random_state=0)
 index = pd.MultiIndex.from_product([mgus2.cause_names.values(), X.columns], names=["part", "term"])
 table = pd.DataFrame({"estimate": np.ravel(found.estimate), "se": np.ravel(found.se)}, index)
 table = table.eval("lower = estimate - 1.96 * se\nupper = estimate + 1.96 * se")

@@ -1,9 +1,14 @@
-"""Can relapse stand in for death in the colon trial?"""
+"""Can relapse stand in for death?
+
+An early endpoint can replace survival in a trial only if the two are closely related. This script
+measures that association in the colon trial, and draws survival given the time of relapse. A strong
+association is not enough: it does not show that a treatment's effect on one predicts its effect on
+the other.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from output import save
 
 import skcr
 
@@ -15,8 +20,8 @@ y = skcr.make_multivariate_target(
 )
 # Death censors relapse, which biases the two-stage method; so this takes the joint one.
 model = skcr.PlackettDale(link="estimate", method="joint").fit(X, y)
-print(model.summary().xs("treated", level="term")[["estimate", "lower", "upper"]])
-print(model.association_summary()[["estimate", "kendall_tau", "tau_lower", "tau_upper"]])
+print(model.summary().xs("treated", level="term")[["estimate", "lower", "upper"]].round(2))
+print(model.association_summary()[["estimate", "kendall_tau", "tau_lower", "tau_upper"]].round(2))
 
 patient, years = pd.DataFrame({"treated": [1], "log_nodes": [np.log(3)]}), np.linspace(0, 8, 161)
 figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
@@ -28,4 +33,4 @@ for time, relapsed in ((0.5, True), (1, True), (3, True), (3, False)):
 ax.set(xlabel="Years", ylabel="Survival", ylim=(0, 1.02), title="Treated, two positive nodes")
 ax.spines[["top", "right"]].set_visible(False)
 ax.legend(frameon=False)
-save(figure, "surrogate_endpoint")
+plt.show()

@@ -3,7 +3,10 @@
 import ast
 import doctest
 import importlib
+import os
 import re
+import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -92,18 +95,72 @@ def test_the_examples_in_docstrings_run(name):
     )
 
 
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("docs/models/*.md")),
+]
+SCRIPTS = [*sorted(ROOT.glob("examples/*.py")), *sorted(ROOT.glob("examples/tutorials/*.py"))]
+
+
 @needs("lifelines")
 @pytest.mark.parametrize(
     "path",
-    [
-        p
-        for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-        if "_build" not in p.parts and ">>>" in p.read_text(encoding="utf-8")
-    ],
+    [page for page in PAGES if ">>>" in page.read_text(encoding="utf-8")],
     ids=lambda path: path.name,
 )
 def test_the_examples_in_the_manual_run(path):
     assert run_examples(re.sub("```.*", "", path.read_text(encoding="utf-8")), path.name, {})
+
+
+@needs("lifelines")
+def test_the_api_lists_exactly_the_public_names():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    listed = {
+        (module, name)
+        for module, block in re.findall(r"currentmodule:: (\S+)(.*?)```", text, re.DOTALL)
+        for name in re.findall(r"^   (\w+)$", block, re.MULTILINE)
+    }
+    public = {
+        (module, name) for module in PUBLIC for name in importlib.import_module(module).__all__
+    }
+    assert listed == public | {("skcr.exceptions", name) for name in ("DataWarning", "FitWarning")}
+
+
+def test_links_in_the_manual_work_in_a_checkout():
+    broken = [
+        (path.name, target)
+        for path in [*PAGES, *SCRIPTS]
+        for target in re.findall(
+            r"\]\(([\w./-]+\.(?:md|py|png))[#)]", path.read_text(encoding="utf-8")
+        )
+        if not (path.parent / target).exists()
+    ]
+    assert broken == []
+
+
+def test_no_example_imports_a_file_beside_it():
+    neighbours = "|".join(path.stem for path in ROOT.glob("examples/**/*.py"))
+    local = re.compile(rf"^(from|import) (\.|(tests|examples|{neighbours})\b)", re.MULTILINE)
+    assert [path.name for path in SCRIPTS if local.search(path.read_text(encoding="utf-8"))] == []
+
+
+@needs("matplotlib")
+def test_the_main_example_runs_as_one_copied_file(tmp_path):
+    script = shutil.copy(ROOT / "examples/compare_models.py", tmp_path)
+    package = str(Path(skcr.__file__).parents[1])
+    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONUTF8": "1", "PYTHONPATH": package}
+    printed = subprocess.check_output([sys.executable, script], cwd=tmp_path, env=environment)
+    # R's survfit gives these two risks, and the README and the front page quote them.
+    assert "Progression in 25 years: 11%. 1 − Kaplan–Meier says 26%." in printed.decode()
+    assert (tmp_path / "skcr-output/compare_models.png").exists()
+
+
+@needs("sphinx")
+def test_the_build_finds_a_number_that_a_tutorial_does_not_print():
+    unsupported = runpy.run_path(str(ROOT / "docs/_extensions/scripts.py"))["unsupported_numbers"]
+    text = "The ratio is 2.44, not 2.45, and the 95% interval starts at 11% and not 12%."
+    assert unsupported(text, "ratio 2.437, lower 0.111") == ["2.45", "12%"]
 
 
 def _slopes_of_log_tail(z, value):

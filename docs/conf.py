@@ -38,12 +38,13 @@ strip_signature_backslash = True
 toc_object_entries_show_parents = "hide"
 
 
-def skip_inherited(app, what, name, member, skip, options):
-    """The methods of scikit-learn and lifelines are documented there."""
+def skip_member(app, what, name, member, skip, options):
+    """Leave out the methods of scikit-learn and lifelines, and those that only refuse."""
     module = getattr(getattr(member, "fget", member), "__module__", None) or ""
     foreign = module.startswith(("sklearn", "lifelines", "builtins"))
-    return True if foreign or name.endswith("_request") else None
+    refuses = (member.__doc__ or "").startswith("Always an error")
+    return True if foreign or refuses or name.endswith("_request") else None
 
 
 def setup(app):
-    app.connect("autodoc-skip-member", skip_inherited)
+    app.connect("autodoc-skip-member", skip_member)

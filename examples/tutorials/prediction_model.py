@@ -75,27 +75,18 @@ question = {"cause": "relapse", "horizon": 5}
 
 # %%
 lasso = pipeline(skcr.CauseSpecificCox(l1_ratio=1, **question))
-search = PenaltySearchCV(lasso, alphas=np.geomspace(0.2, 0.002, 15)).fit(X_train, y_train)
+search = PenaltySearchCV(lasso, alphas=np.geomspace(0.2, 0.002, 10)).fit(X_train, y_train)
 chosen = search.best_estimator_[-1]
 print(f"alpha = {search.alpha_:.3f}")
 print(pd.DataFrame(chosen.coef_.T, index=chosen.coef_names_, columns=chosen.causes_).round(3))
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-left.semilogx(search.alphas_, -search.cv_results_["mean_test_score"], "o-")
-left.set(ylabel="Cross-validated Brier score")
-relapse = list(chosen.causes_).index("relapse")
-right.semilogx(search.alphas_, search.coef_path_[:, relapse], label=chosen.coef_names_)
-right.set(ylabel="Coefficient for relapse")
-figure.legend(loc="outside right center", frameon=False)
-for ax in (left, right):
-    ax.axvline(search.alpha_, color="grey", linestyle=":")
-    ax.set(xlabel="Penalty, alpha")
+path = plotting.PenaltyPathDisplay.from_estimator(search)
 
 # %% [markdown]
-# Weaker penalties are on the left. The error is lowest at the dotted line, but it is nearly flat to
-# the left of that, so the lasso gains little here. For relapse it keeps mainly the lymph nodes, the
-# extent of the tumour, the treatment and sex. For death it keeps nothing. The coefficients are
-# shrunk on purpose, so do not report them as hazard ratios.
+# The penalty weakens from left to right, and the vertical line marks the chosen one. The score is
+# nearly flat beyond it, so the lasso gains little here. For relapse it keeps mainly the lymph
+# nodes, the extent of the tumour, the treatment and sex. For death it keeps nothing. The
+# coefficients are shrunk on purpose, so do not report them as hazard ratios.
 #
 # ## Compare with Cox and Fine–Gray
 #

@@ -6,8 +6,9 @@ python examples/benchmarks/prediction.py FOLDER [--cohorts byar ...] [--models c
 FOLDER has a .csv or .csv.gz file for each cohort, with the columns `time`, `event` (0 is censored)
 and covariates. The Brier score is summed over the causes, and over 20 equally spaced times up to
 the 90% quantile of the event times. There are three folds, stratified by `event`. Boosting gets
-the raw table. For the others, numbers are imputed by their median and scaled, and text is one-hot
-coded. Every model has its default settings. A second table has the seconds of processor time.
+the raw table. For the others, numbers are imputed by their median and scaled, and text is imputed by
+its commonest value and one-hot coded. Every model has its default settings.
+A second table has the seconds of processor time.
 """
 
 import argparse
@@ -34,7 +35,8 @@ MOST_COLUMNS = 200
 def coded(train, test, *more):
     """Both tables as complete numbers. `more` are further steps for the numeric columns."""
     numbers = make_pipeline(SimpleImputer(strategy="median"), *more, StandardScaler())
-    text = OneHotEncoder(drop="first", handle_unknown="ignore", sparse_output=False)
+    dummies = OneHotEncoder(drop="first", handle_unknown="ignore", sparse_output=False)
+    text = make_pipeline(SimpleImputer(strategy="most_frequent"), dummies)
     coder = make_column_transformer(
         (numbers, make_column_selector(dtype_include="number")), remainder=text
     )

@@ -74,7 +74,7 @@ class Features:
                 numbers[j][seen[np.argsort([key(own[i]) for i in seen])]] = np.arange(len(seen))
             elif len(values):
                 center[j], scale[j], knots[j] = _describe(values, weight[known[:, j]])
-        return cls(center, scale, knots, numbers, ~known.all(axis=0))
+        return cls(center, scale, knots, numbers, np.logical_not(known.all(axis=0)))
 
     def scaled(self, design: Array) -> Array:
         """What the trees see, in the shape of `design`. Missing values stay NaN."""

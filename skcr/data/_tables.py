@@ -16,8 +16,8 @@ from skcr.targets._labels import as_list, key, positions, shown
 
 MAX_LEVELS = 1000
 _IMPUTE = "Put an imputer such as sklearn.impute.SimpleImputer before the model, or drop the rows."
-# What is meant as a number, although it may have a typographic minus, a comma, a unit or a bound.
-_NUMERAL = r"\s*[<>≤≥~$€£]?\s*[-+−–]?[.,]?\d[\d.,'\s]*([eE][-+−]?\d+)?\s*%?\s*"
+# What is meant as a number, although it may have another form of minus, a comma or a bound.
+_NUMERAL = r"\s*[<>≤≥~$€£]?\s*[-+−–(]?[.,]?\d[\d.,'\s]*([eE][-+−]?\d+)?\s*[-%)]?\s*"
 _DECIMAL_COMMA = (
     "with a decimal comma, read the file with decimal=',' (pandas) or decimal_comma=True (polars)."
 )

@@ -66,7 +66,8 @@ def _fit_cause(
     scaled = scaled[sample.rows]
     terms, source, smooth = features.terms(scaled)
     center = np.average(terms, axis=0, weights=sample.weight)
-    coef, trees, gain = np.zeros((1, len(center))), (), np.zeros(scaled.shape[1] + 2)
+    trees: tuple[str, ...] = ()
+    coef, gain = np.zeros((1, len(center))), np.zeros(scaled.shape[1] + 2)
     if terms.size and sample.failed.sum() >= sample.n_folds:
         coef = additive_cox(sample, terms - center, smooth)
         linear, categories = (terms - center) @ coef[:-1].T, list(features.levels)

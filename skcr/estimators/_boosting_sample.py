@@ -75,7 +75,7 @@ class Sample:
         weight = weight / unit_weight / pieces
         first, weight, fold = (np.repeat(each, pieces) for each in (first, weight, fold))
         fold[np.repeat(crowd, pieces)] = np.tile(np.arange(n_folds), crowd.sum())
-        own = (each[first] for each in (given.rows, given.start, given.stop, given.failed))
+        own = (given.rows[first], given.start[first], given.stop[first], given.failed[first])
         return cls(*own, weight, fold, n_folds, given.n_times)
 
     def failures(self, weight: Array) -> Array:

@@ -10,6 +10,8 @@ from skcr.targets._labels import key
 
 # Marks that carry no meaning. A sign does, as in "ER+" and "ER-", unless it joins two words.
 _IDLE = re.compile(r"""[\s.,;:!?_'"`´’“”*()/\\\u0300-\u036f\u200b\ufeff]|(?<=\w)[-–](?=\w)""")
+# HTML's tags and a terminal's colours, which come along when a cell is pasted.
+_MARKUP = re.compile(r"</?[a-z][^<>]*>|&[a-z]+;|\x1b\[[\d;]*m")
 _WHOLE_NUMBER = re.compile(r"0*(\d+)([.,]0*)?")
 # A slip of one letter is suspected in a word of this length, if the label is this rare beside
 # the other. Shorter words differ by a letter on purpose, as "type A" and "type B" do.
@@ -18,6 +20,7 @@ _LONG_WORD, _RARE = 5, 0.1
 
 def _bare(text: str) -> tuple[str, list[str]]:
     """Without accents, spaces and idle marks; and its numbers, so that "1.1" is not "11"."""
+    text = _MARKUP.sub("", text)
     if whole := _WHOLE_NUMBER.fullmatch(text):
         text = whole[1]
     return _IDLE.sub("", unicodedata.normalize("NFKD", text)), re.findall(r"\d+", text)

@@ -102,6 +102,13 @@ def test_aalen_johansen_reads_only_its_strata():
         skcr.AalenJohansen(strata="b").fit(messy, Y)
 
 
+@pytest.mark.parametrize("form", ["({})", "{}-", "−{}"])
+def test_a_column_whose_many_negative_numbers_are_text_is_blamed_on_the_first(form):
+    cells = ["1.5", *[form.format(2.5)] * 239]
+    with pytest.raises(ValueError, match="not a number in 239 rows; the first is row 1"):
+        skcr.FineGray().fit(X.assign(a=cells), Y)
+
+
 @pytest.mark.parametrize("cell", ["−4", "0,4", "<0.1", "n/a"])
 @pytest.mark.parametrize("kind", [object, "string", "polars"])
 def test_the_cell_that_made_numbers_text_is_named(cell, kind):

@@ -53,6 +53,7 @@ def build(common, rare, censored="alive"):
     ("common", "rare"),
     [
         ("relapse", "relapse."),
+        ("relapse", "<b>relapse</b>"),
         ("relapse", "relaspe"),
         ("relapse", "relapsed"),
         ("relapse", "relapce"),

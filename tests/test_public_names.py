@@ -97,10 +97,13 @@ def read_listing(path):
 def test_every_released_name_keeps_its_arguments_and_their_defaults():
     now = read_listing(LISTING)
     for name, (positional, keywords) in read_listing(RELEASED).items():
-        assert now[name][0][: len(positional)] == positional, name
-        assert set(keywords) <= {*now[name][0], *now[name][1]}, name
-        added = {*now[name][0], *now[name][1]} - {*positional, *keywords}
-        assert all(default for _, default in added), name
+        before, after = dict(positional + keywords), dict(now[name][0] + now[name][1])
+        assert [*dict(now[name][0])][: len(positional)] == [*dict(positional)], name
+        # A required argument may gain a default, and a new one must have one.
+        assert all(after[each] == (default or after[each]) for each, default in before.items()), (
+            name
+        )
+        assert all(after[each] for each in after.keys() - before.keys()), name
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Answers in lifelines' form, and the error for a name that has none."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 from lifelines.statistics import StatisticalResult
@@ -15,6 +17,12 @@ def chi_squared_result(statistic: float, df: int, p: float, **more: Any) -> Stat
     return StatisticalResult(
         p, statistic, test_name=name, null_distribution=null, degrees_freedom=df, **more
     )
+
+
+def asked_by(helper: Callable[..., Any]) -> bool:
+    """Whether one of lifelines' helpers called the caller. They offer no hook to refuse them."""
+    frame: Any = inspect.currentframe()
+    return frame.f_back.f_back.f_code is helper.__code__
 
 
 def without_rows(what: str) -> Unavailable:

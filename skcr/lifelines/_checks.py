@@ -1,16 +1,19 @@
 """Residuals, the check of proportional hazards, and the plots of the fitters that delegate."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from lifelines.exceptions import ProportionalHazardAssumptionError
+from lifelines.statistics import proportional_hazard_test
 from scipy.special import xlogy
 
-from skcr._common import check_choice, check_count, check_number, listing
+from skcr._common import Array, check_choice, check_count, check_number, listing
 from skcr.inference._proportionality import proportionality_test
 from skcr.lifelines._answers import Unavailable
 from skcr.lifelines._frames import as_frame, check_columns
+from skcr.lifelines._own_times import counted_from
 from skcr.lifelines._plots import draw_curves, draw_residuals
 from skcr.lifelines._printing import printed
 from skcr.lifelines._summaries import Summaries
@@ -80,6 +83,8 @@ class Checks(Summaries):
         case = target.cases(label) & (target.weight > 0)
         order = np.lexsort((case, target.time, model.rows(X).stratum))
         if values.ndim == 1:
+            if self._like_lifelines:
+                values = case - self._expected(X, y)
             if kind == "deviance":
                 squares = -2.0 * (values + xlogy(case, np.where(case, 1.0 - values, 1.0)))
                 values = np.sign(values) * np.sqrt(np.maximum(squares, 0.0))
@@ -99,6 +104,30 @@ class Checks(Summaries):
         order = order[case[order]] if kind.endswith("schoenfeld") else order
         return pd.DataFrame(values, df.index, names).iloc[order]
 
+    def _expected(self, X: pd.DataFrame, y: Array) -> Array:
+        """The cumulative hazard of each row over its time at risk."""
+        fit, hazard = self._model.fit, self._hazard_curve(X, None)
+        out = counted_from(fit, hazard, y["time"], np.zeros(1))[:, 0]
+        if self.entry_col is not None:
+            before = counted_from(fit, hazard, y["entry"], np.zeros(1))[:, 0]
+            out -= np.where(y["entry"] > 0, before, 0.0)
+        return out
+
+    def _lifelines_test(self, df: pd.DataFrame, transform: str) -> pd.DataFrame:
+        """lifelines' own test, in the form of `proportionality_test`'s result."""
+        residuals, errors = self.compute_residuals(df, "scaled_schoenfeld"), self.standard_errors_
+        rows = self.compute_residuals(df, "martingale")
+        view = SimpleNamespace(
+            durations=rows.iloc[:, 0],
+            event_observed=rows.iloc[:, 1],
+            weights=pd.Series(1.0, rows.index),
+            standard_errors_=errors,
+            params_=errors,
+        )
+        test = proportional_hazard_test(view, df, transform, residuals)
+        table = {"statistic": np.array(test.test_statistic), "df": 1, "pvalue": test.p_value}
+        return pd.DataFrame(table, errors.index).rename_axis(["part", "term"])
+
     def check_assumptions(
         self,
         training_df: Any,
@@ -110,7 +139,10 @@ class Checks(Summaries):
         raise_on_fail: bool = False,
         cause: Any = None,
     ) -> list[list[Any]]:
-        """Print `proportionality_test` against two functions of time, and the covariates that fail.
+        """Print tests of proportional hazards on two scales of time, and the covariates that fail.
+
+        With one cause they are lifelines' own, where those are valid. Otherwise they are
+        `proportionality_test`'s.
 
         Parameters
         ----------
@@ -140,7 +172,12 @@ class Checks(Summaries):
         if model.fit.regression().penalised:
             raise Unavailable("A penalised fit has no valid test. Check a fit with penalizer=0.")
         X, y, weight = self._read(df)
+        title, terms = "Score tests of proportional hazards", list(X.columns)
+        # This also refuses rows that are not the training rows.
         tests = {g: proportionality_test(self.estimator_, X, y, transform=g) for g in _TRANSFORMS}
+        if self._like_lifelines and self._suits_lifelines_test:
+            title, terms = "lifelines' proportional_hazard_test", list(self.hazard_ratios_.index)
+            tests = {g: self._lifelines_test(df, g) for g in ("km", "rank")}
         table = pd.concat(tests, names=["time"]).reorder_levels([1, 2, 0])
         table = table.rename(columns={"statistic": "test_statistic", "pvalue": "p"})
         names = [term for name in as_list(columns) for term in self._covariates.terms_of(name)]
@@ -148,23 +185,25 @@ class Checks(Summaries):
         labels = model.fit.labels
         if cause is not None or self._about_one:
             labels = labels[[model.position(cause)]]
+        design = np.array(model.fit.columns.design_names(), dtype=object)
+        sources = X.columns[model.fit.columns.sources()]
+        column_of = dict(zip([*design, *X.columns], [*sources, *X.columns], strict=True))
         wanted = [
             (part, term)
-            for part, term in tests[_TRANSFORMS[0]].index
-            if part in labels and term in (names or X.columns)
+            for part, term in tests["km"].index
+            if part in labels and term in terms and column_of[term] in (names or X.columns)
         ]
-        table = table.loc[[(*pair, g) for pair in wanted for g in _TRANSFORMS]]
-        title, heading = "Score tests of proportional hazards", {"p_value_threshold": threshold}
+        table = table.loc[[(*pair, g) for pair in wanted for g in tests]]
+        heading = {"p_value_threshold": threshold}
         print(printed("ascii", title, heading, table.astype({"df": str}), {}, 4))
         axes, failed = [], 0
         decimals = max(2, len(np.format_float_positional(threshold).partition(".")[2]))
         for part, term in wanted:
-            p = {g: tests[g].loc[(part, term), "pvalue"] for g in _TRANSFORMS}
+            p = {g: tests[g].loc[(part, term), "pvalue"] for g in tests}
             about = f" for cause {shown(part)!r}" if len(model.fit.labels) > 1 else ""
             if show_plots:
                 residuals = self.compute_residuals(df, "scaled_schoenfeld", part)
-                own = model.fit.columns.sources() == list(X.columns).index(term)
-                made = np.array(model.fit.columns.design_names())[own]
+                made = design[(design == term) | (sources == term)]
                 for name in residuals.columns.intersection(made):
                     drawn = residuals[name], model.target(y, weight), part, p, n_resamples
                     axes.append(draw_residuals(f"{name}{about}", *drawn))
@@ -174,7 +213,7 @@ class Checks(Summaries):
                     f"\n{failed}. The effect of {term!r}{about} changes with time: p = {least:.2g}."
                 )
                 if advice:
-                    print(self._advice(X, term))
+                    print(self._advice(X, column_of[term]))
         if not failed:
             print("\nNo p-value is below the threshold: proportional hazards looks okay.")
         elif raise_on_fail:
@@ -187,12 +226,23 @@ class Checks(Summaries):
         return f"   Advice: give it an effect in each period, with {periods}; or {other}."
 
     def plot(
-        self, hazard_ratios: Any = False, ax: Any = None, *, columns: Any = None, cause: Any = None
+        self,
+        hazard_ratios: Any = False,
+        ax: Any = None,
+        *,
+        columns: Any = None,
+        cause: Any = None,
+        **style: Any,
     ) -> Any:
         """A forest plot of the coefficients, or of their exponentials. Returns the axes.
 
         `columns` and `cause` choose some covariates and causes; by default it draws all.
         """
+        if style:
+            raise TypeError(
+                f"plot cannot take {listing(style)}: each cause has its own colour and marker. "
+                "Restyle the axes that it returns, or use skcr.plotting.ForestDisplay."
+            )
         if isinstance(hazard_ratios, list | tuple | pd.Index | str):
             hazard_ratios, columns = False, hazard_ratios  # lifelines has `columns` first.
         model = self._model

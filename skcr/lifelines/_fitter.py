@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from lifelines.statistics import proportional_hazard_test
 from lifelines.utils import CensoringType
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
@@ -12,7 +13,7 @@ from sklearn.pipeline import Pipeline
 from skcr._common import Array, check_number
 from skcr.data._frames import to_pandas
 from skcr.estimators._base import fit_of
-from skcr.lifelines._answers import Unavailable, refused_attribute, without_rows
+from skcr.lifelines._answers import Unavailable, asked_by, refused_attribute, without_rows
 from skcr.lifelines._covariates import Covariates
 from skcr.lifelines._frames import as_frame, check_columns
 from skcr.lifelines._pipeline import FormulaStep
@@ -252,6 +253,20 @@ class Fitter(Stored):
             )
         return CensoringType.RIGHT
 
+    @property
+    def _is_cox(self) -> bool:
+        """Whether this is Cox's model with constant effects. With one cause, Fine–Gray is too."""
+        fit = self._model.fit
+        constant = self._has_steps and fit.curves.model.periods is None
+        return constant and (len(fit.labels) == 1 or not fit.curves.separate)
+
+    @property
+    def _suits_lifelines_test(self) -> bool:
+        """Its test of proportionality takes events as equal, and errors as the information's."""
+        fit = self._model.fit
+        plain = self._is_cox and fit.estimates.naive is None and self._weights_col is None
+        return plain and not fit.regression().penalised
+
     def _by_row(self, values: Array, name: Any) -> Any:
         outcomes, target = self._training("It"), self._training_target("It")
         index = pd.Index(outcomes["index"])
@@ -273,6 +288,15 @@ class Fitter(Stored):
     def event_observed(self) -> pd.Series:
         """Whether each training row has an event of any cause, in the order of `durations`."""
         target = self._training_target("event_observed")
+        # That test begins by reading this, even when it is given its residuals.
+        if asked_by(proportional_hazard_test) and not (
+            self._suits_lifelines_test and len(self._model.fit.labels) == 1
+        ):
+            raise ValueError(
+                "lifelines' proportional_hazard_test is right only for a Cox model of one cause, "
+                "without weights, robust errors, clusters, a penalty or time_varying. Use "
+                "check_assumptions, or skcr.inference.proportionality_test."
+            )
         observed = target.event if target.time.ndim == 2 else target.observed
         return self._by_row(observed, "E" if self.event_col is None else self.event_col)
 

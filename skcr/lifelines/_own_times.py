@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skcr._arrays import PREDICTION_BLOCK, group_members, prediction_blocks
+from skcr._arrays import PREDICTION_BLOCK, divide, group_members, prediction_blocks
 from skcr._common import Array, check_result_size
 from skcr.results._conditional import groups_by_start
 from skcr.results._fit import Fit
@@ -25,12 +25,18 @@ _ROUNDING = 1e-12
 
 
 def counted_from(
-    fit: Fit, curve: Curve, starts: Array, times: Array, costly: bool = False
+    fit: Fit,
+    curve: Curve,
+    starts: Array,
+    times: Array,
+    costly: bool = False,
+    knots: Array | None = None,
 ) -> Array:
     """Each row's curve at its start plus each of `times`.
 
     Rows with near starts are predicted together. In a step curve they then share most of their
-    times, so that many can be, unless each time is `costly`.
+    times, so that many can be, unless each time is `costly`. Between sorted `knots`, the curve is
+    read off a straight line.
     """
     check_result_size(len(starts), len(times))
     steps, out = fit.curves.step_times(), None
@@ -39,15 +45,41 @@ def counted_from(
     n_starts = n_starts if steps is None or costly else _SHARED_TIMES
     width = min(n_starts, len(np.unique(starts))) * len(times)
     width = width if steps is None else max(min(width, len(steps)), len(times))
-    for rows in groups_by_start(starts, n_starts, max(16 * PREDICTION_BLOCK // width, 1)):
-        wanted = starts[rows, None] + times
+
+    def at(rows: Array, wanted: Array) -> Array:
         wanted = wanted if steps is None else steps[steps_by(steps, wanted) - 1]
         grid, place = np.unique(wanted.ravel(), return_inverse=True)
         values = curve(rows, grid)
         place = place.reshape(len(rows), *[1] * (values.ndim - 2), len(times))
-        out = np.empty((len(starts), *values.shape[1:-1], len(times))) if out is None else out
-        out[rows] = np.take_along_axis(values, place, axis=-1)
+        return np.take_along_axis(values, place, axis=-1)
+
+    for rows in groups_by_start(starts, n_starts, max(16 * PREDICTION_BLOCK // width, 1)):
+        values = at(rows, wanted := starts[rows, None] + times)
+        if knots is not None:
+            following, share = _toward_next(knots, wanted)
+            if share.any():
+                values += share * (at(rows, following) - values)
+        out = np.empty((len(starts), *values.shape[1:])) if out is None else out
+        out[rows] = values
     return out  # type: ignore[return-value]
+
+
+def _toward_next(knots: Array, times: Array) -> tuple[Array, Array]:
+    """The knot after each time, and the share of the way to it; 0 outside the knots."""
+    passed = steps_by(knots, times)
+    low, high = knots[np.maximum(passed - 1, 0)], knots[np.minimum(passed, len(knots) - 1)]
+    return high, divide(np.clip(times, low, high) - low, high - low)
+
+
+def time_on_line(fit: Fit, curve: Curve, knots: Array, levels: Array) -> Array:
+    """When each row's rising step curve reaches its level, if lines join it between `knots`."""
+    high = time_of_level(fit, lambda rows, grid: -curve(rows, grid), -levels)
+    reached = np.isfinite(high)
+    high = np.where(reached, high, 0.0)
+    low = np.minimum(knots[np.maximum(steps_by(knots, high) - 2, 0)], high)
+    bottom, top = (counted_from(fit, curve, each, np.zeros(1))[:, 0] for each in (low, high))
+    back = np.clip(divide(top - levels, top - bottom), 0.0, 1.0)
+    return np.where(reached, high - back * (high - low), np.inf)
 
 
 def area_from(fit: Fit, curve: Curve, starts: Array, span: float) -> Array:

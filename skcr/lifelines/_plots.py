@@ -45,10 +45,12 @@ def draw_residuals(
     scales = {
         "km": ("1 − Kaplan–Meier", 1.0 - table.event_free()[events.ranked.exit[rows]]),
         "identity": ("Time", events.time[rows]),
+        "rank": ("Rank of the event", np.arange(1.0, len(rows) + 1)),
     }
     counts = np.random.default_rng(0).multinomial(len(rows), [1 / len(rows)] * len(rows), n_draws)
-    axes = figure.subplots(1, len(scales), sharey=True)
-    for ax, (transform, (name, x)) in zip(axes, scales.items(), strict=True):
+    axes = figure.subplots(1, len(p), sharey=True)
+    for ax, transform in zip(axes, p, strict=True):
+        name, x = scales[transform]
         ax.scatter(x, values, s=10, alpha=0.5, linewidth=0)
         ax.axhline(0.0, color="0.4", linestyle="--", linewidth=1)
         grid, top = np.linspace(x.min(), x.max(), 100), x.max() or 1.0

@@ -6,19 +6,15 @@ import numpy as np
 import pandas as pd
 
 from skcr._arrays import in_blocks
-from skcr._common import Array, check_number, check_result_size, muted, refuse_rows, warn
-from skcr.data._columns import Rows
+from skcr._common import Array, check_number, muted, refuse_rows, warn
 from skcr.data._periods import PeriodColumns
-from skcr.distributions._margin import log_time
 from skcr.exceptions import FitWarning
 from skcr.lifelines._answers import Unavailable
-from skcr.lifelines._fitter import Fitter
-from skcr.lifelines._frames import as_frame
-from skcr.lifelines._own_times import Curve, area_from, counted_from, time_of_level
+from skcr.lifelines._baselines import Baselines
+from skcr.lifelines._own_times import Curve, area_from, counted_from, time_of_level, time_on_line
 from skcr.results._conditional import NO_ONE_LEFT
-from skcr.results._curves import Predictor
 from skcr.targets._labels import shown
-from skcr.targets._vectors import as_row_times, as_times
+from skcr.targets._vectors import TIE, as_row_times, as_times
 
 
 def _starts(conditional_after: Any, n_rows: int) -> Array:
@@ -37,25 +33,11 @@ def _warn_if_no_one_is_left(lost: Array) -> None:
         )
 
 
-class Predictions(Fitter):
+class Predictions(Baselines):
     """Where a method takes `cause`, that is by default the estimator's, or else the first."""
-
-    def _subjects(self, df: Any) -> tuple[pd.DataFrame, pd.Index]:
-        """The estimator's `X`, checked, and the subjects' names."""
-        model, covariates = self._model, self._covariates
-        if isinstance(df, np.ndarray) and covariates.formula is None and not covariates.strata:
-            fits = df.ndim == 2 and df.shape[1] == len(covariates.columns)
-            df = pd.DataFrame(df, columns=covariates.columns) if fits else df
-        df = as_frame(df)
-        model.rows(X := covariates.for_rows(df))
-        return X, df.index
 
     def _times(self, times: Any) -> Array:
         return self.timeline.to_numpy() if times is None else as_times(times)
-
-    @property
-    def _competing(self) -> bool:
-        return self._model.supports.target != "multivariate"
 
     def _part(self, position: int) -> int:
         """Which part of the model has the coefficients of a cause."""
@@ -105,19 +87,6 @@ class Predictions(Fitter):
                 self._probability(df, 0.0, 0, starts)  # Warns if no one is left.
         return pd.DataFrame(both[:, 0].T, times, names), pd.DataFrame(both[:, 1].T, times, names)
 
-    def _hazards(self, times: Array, cumulative: bool) -> Predictor:
-        """Predicts the hazards that the coefficients multiply: shape (rows, causes, T)."""
-        curves = self._model.fit.curves
-        if cumulative:
-            return curves.cumulative_hazard(times)
-
-        def predict(rows: Rows) -> Array:
-            rates = curves.margins(rows).at_times().rates(log_time(times))
-            logs = [rates[part].log_hazard for part in curves.model.cause_parts(curves.layout)]
-            return np.exp(np.stack([np.broadcast_to(h, (len(rows), len(times))) for h in logs], 1))
-
-        return predict
-
     def _hazard_curve(self, X: Any, cause: Any, cumulative: bool = True) -> Curve:
         position, rows = self._model.position(cause), self._model.rows(X)
 
@@ -138,11 +107,12 @@ class Predictions(Fitter):
         and that of the margin for a copula model. `times` count from `conditional_after`.
         """
         (X, names), times, fit = self._subjects(df), self._times(times), self._model.fit
-        curve = self._hazard_curve(X, cause)
+        curve, knots = self._hazard_curve(X, cause), self._line_knots
         if conditional_after is None:
-            values = counted_from(fit, curve, np.zeros(len(X)), times)
+            values = counted_from(fit, curve, np.zeros(len(X)), times, knots=knots)
         else:
-            both = counted_from(fit, curve, _starts(conditional_after, len(X)), np.append(0, times))
+            starts = _starts(conditional_after, len(X))
+            both = counted_from(fit, curve, starts, np.append(0, times), knots=knots)
             with np.errstate(invalid="ignore"):
                 values = np.maximum(both[:, 1:] - both[:, :1], 0.0)
         return pd.DataFrame(values.T, times, names)
@@ -160,15 +130,6 @@ class Predictions(Fitter):
         starts = _starts(0.0 if conditional_after is None else conditional_after, len(X))
         values = counted_from(self._model.fit, self._hazard_curve(X, cause, False), starts, times)
         return pd.DataFrame(values.T, times, names)
-
-    @property
-    def _mean_row(self) -> Array:
-        """The design's row at which lifelines takes the baseline: the training rows' plain mean."""
-        if "mean_row" in (kept := vars(self).get("_kept", {})):
-            return kept["mean_row"]
-        if self._outcomes is None or (self._weights_col is None and self._id_col is None):
-            return np.zeros(len(self._model.fit.columns.center))
-        return self._model.rows(self._subjects(self._training_frame("It"))[0]).design.mean(axis=0)
 
     def _terms(self, X: Any, position: int) -> Array:
         """Each column's share of a cause's linear predictor: shape (n, columns)."""
@@ -226,9 +187,24 @@ class Predictions(Fitter):
             starts = _starts(conditional_after, len(X))
             spared, left = self._at_start(X, starts, cause)
             levels = spared - (1.0 - p) * left
-        times = time_of_level(self._model.fit, self._spared(X, cause), levels)
-        times = np.where(np.isnan(levels), np.nan, np.maximum(times - starts, 0.0))
+        if conditional_after is not None and self._line_knots is not None and 0.0 < p < 1.0:
+            times = self._wait_on_timeline(X, p, starts)
+        else:
+            times = time_of_level(self._model.fit, self._spared(X, cause), levels) - starts
+        times = np.where(np.isnan(levels), np.nan, np.maximum(times, 0.0))
         return pd.Series(times, names, name=p).squeeze()
+
+    def _wait_on_timeline(self, X: Any, p: float, starts: Array) -> Array:
+        """lifelines' conditional percentile: rounded up to a time of `timeline`.
+
+        A wait outside the timeline stays as it is. On the scale of age, lifelines turns every wait
+        into at least the youngest age.
+        """
+        fit, hazard, knots = self._model.fit, self._hazard_curve(X, None), self._distinct_times
+        levels = counted_from(fit, hazard, starts, np.zeros(1), knots=knots)[:, 0] - np.log(p)
+        wait, timeline = time_on_line(fit, hazard, knots, levels) - starts, self._times(None)
+        place = np.minimum(np.searchsorted(timeline * (1 + TIE), wait), len(timeline) - 1)
+        return np.where((timeline[0] <= wait) & (wait <= timeline[-1]), timeline[place], wait)
 
     def predict_median(self, df: Any, conditional_after: Any = None, cause: Any = None) -> Any:
         """`predict_percentile` at one half."""
@@ -245,61 +221,3 @@ class Predictions(Fitter):
             starts = _starts(conditional_after, len(X))
             left = self._at_start(X, starts, None)[1]
         return pd.Series(area_from(model.fit, self._spared(X, None), starts, span) / left, names)
-
-    def _baseline(self, name: str, values: Any, by_cause: bool = True) -> pd.DataFrame:
-        """`values(rows, times)`, of shape (rows, causes, T), for the mean row in each stratum."""
-        model, times = self._model, self._distinct_times
-        columns, labels = model.fit.columns, [shown(label) for label in model.fit.labels]
-        check_result_size(len(columns.seen), len(labels), len(times), remedy="Use fewer strata")
-        rows = Rows(np.tile(self._mean_row, (len(columns.seen), 1)), np.arange(len(columns.seen)))
-        with np.errstate(all="ignore"):
-            table = values(rows, times)
-        strata = [
-            tuple(
-                shown(value) if (levels := columns.levels[j]) is None else levels[int(value)]
-                for j, value in zip(columns.strata, seen, strict=True)
-            )
-            for seen in columns.seen
-        ]
-        names = [each[0] if len(each) == 1 else each or name for each in strata]
-        names = pd.Index(names, tupleize_cols=False)
-        frames = [pd.DataFrame(own.T, times, names) for own in table.swapaxes(0, 1)]
-        if not by_cause or self._about_one:
-            return frames[model.position() if by_cause else 0]
-        both = pd.concat(frames, axis=1, keys=labels)
-        return both if columns.strata else both.droplevel(1, axis=1)
-
-    @property
-    def _about_one(self) -> bool:
-        """Whether there is one cause, or the constructor has named one."""
-        named = getattr(self.estimator_, "cause" if self._competing else "outcome")
-        return named is not None or len(self._model.fit.labels) == 1
-
-    @property
-    def baseline_cumulative_hazard_(self) -> pd.DataFrame:
-        """`predict_cumulative_hazard` at the mean of the training rows, at their distinct times.
-
-        There is a column for each stratum; and for each cause, unless the constructor named one.
-        """
-        name = "baseline cumulative hazard"
-        return self._baseline(name, lambda rows, times: self._hazards(times, True)(rows))
-
-    @property
-    def baseline_hazard_(self) -> pd.DataFrame:
-        """The jumps of `baseline_cumulative_hazard_`, or for a parametric model its slope."""
-
-        def values(rows: Rows, times: Array) -> Array:
-            hazards = self._hazards(times, self._has_steps)(rows)
-            return np.diff(hazards, prepend=0.0) if self._has_steps else hazards
-
-        return self._baseline("baseline hazard", values)
-
-    @property
-    def baseline_survival_(self) -> pd.DataFrame:
-        """The event-free probability at the mean of the training rows. With one cause, exp(−H)."""
-        name, fit = "baseline survival", self._model.fit
-        if not self._competing or len(fit.labels) == 1:
-            return self._baseline(name, lambda rows, t: np.exp(-self._hazards(t, True)(rows)))
-        return self._baseline(
-            name, lambda rows, t: fit.curves.probabilities(t, len(rows))(rows)[:, :1], False
-        )

@@ -9,8 +9,9 @@ import pandas as pd
 from lifelines.statistics import StatisticalResult
 from sklearn.base import clone
 
-from skcr._common import check_choice, listing, muted
+from skcr._common import Array, check_choice, listing, muted, warn
 from skcr.estimators._methods import cohort_of
+from skcr.exceptions import DataWarning
 from skcr.inference._likelihood_ratio import likelihood_ratio_test
 from skcr.lifelines._answers import Unavailable, chi_squared_result
 from skcr.lifelines._concordance import harrell, harrell_by_period
@@ -179,6 +180,7 @@ class Summaries(Predictions):
         For Cox and Fine–Gray, the first is the partial log-likelihood of `df`, per subject.
         """
         model, (X, y, weight) = self._model, self._read(df)
+        self._warn_of_split_subjects(y)
         if scoring_method is None:
             return self.estimator_.score(X, y, weight)
         check_choice("scoring_method", scoring_method, _SCORERS)
@@ -188,6 +190,24 @@ class Summaries(Predictions):
                 fits = curves.model.fits(cohort, curves.centred.value)
             return float(sum(each.log_likelihood for each in fits) / cohort.target.size)
         return make_scorer(_SCORERS[scoring_method])(self.estimator_, X, y, weight)
+
+    def _warn_of_split_subjects(self, y: Array) -> None:
+        """Warn if `y` has further spells of training subjects, as folds of rows do."""
+        if self._outcomes is None or "subject" not in self._columns:
+            return
+        given, known = (
+            pd.MultiIndex.from_arrays([each["subject"], each["time"]])
+            for each in (y, self._outcomes["y"])
+        )
+        split = given[given.isin(known.levels[0], level=0) & ~given.isin(known)].unique(0)
+        if len(split):
+            warn(
+                f"{len(split)} subjects of df, such as {shown(split[0])!r}, had other rows in the "
+                "fit, so this score is not one for new subjects. lifelines' "
+                "k_fold_cross_validation splits rows in this way. Use "
+                "skcr.model_selection.compare_models, which keeps a subject's rows together.",
+                DataWarning,
+            )
 
     def compute_followup_hazard_ratios(self, training_df: Any, followup_times: Any) -> pd.DataFrame:
         """`hazard_ratios_` with follow-up ended at each of `followup_times`, a row for each."""
@@ -262,6 +282,8 @@ class Summaries(Predictions):
     def __skcr_without_training_data__(self) -> Self:
         estimator = without_training_data(self._model.estimator)
         kept = {"mean_row": self._mean_row, "counts": self._counts()}
+        if self._like_lifelines:
+            kept["jumps"] = self._hazard_source.steps.jumps
         with suppress(Unavailable):
             kept["concordances"] = self._concordances()
         with suppress(ValueError):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.integrate import quad
+from scipy.integrate import simpson
 from scipy.optimize import minimize
 
 import skcr
@@ -79,9 +79,11 @@ def test_other_censoring_ends_at_a_maximum_of_lifelines_likelihood(cls, kind):
             np.floor(days / 90) * 90, np.floor(days / 90) * 90 + 90
         )
 
+    estimates = fitter.params_.to_numpy()
+
     def loss(factors):
         def survival(t):
-            return np.exp(-fitter._cumulative_hazard(fitter.params_.to_numpy() * factors, t))
+            return np.exp(-fitter._cumulative_hazard(estimates * factors, t))
 
         if kind == "interval":
             return -np.log(
@@ -135,10 +137,10 @@ def test_a_mean_that_exists_is_the_integral_of_survival():
     dead = DF[DF["E"] == 1]
     fitter = plugins.OddsRateRegressionFitter().fit(dead, "T", "E")
 
-    def survival(t):
-        return fitter.predict_survival_function(dead[:1], times=[t]).iloc[0, 0]
-
-    expected = quad(survival, 1, np.inf, epsabs=1e-6)[0] / survival(1)
+    # Simpson's rule in log time, from 1 to far beyond where anyone is left.
+    times = np.exp(np.linspace(0, 40, 4001))
+    survival = fitter.predict_survival_function(dead[:1], times=times).to_numpy()[:, 0]
+    expected = simpson(survival * times, x=np.log(times)) / survival[0]
     assert fitter.predict_expectation(dead[:1], conditional_after=[1]).item() == pytest.approx(
         expected, rel=1e-5
     )

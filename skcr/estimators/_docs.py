@@ -22,6 +22,9 @@ alpha : float, default=0
     The strength of the elastic net, on the coefficients of columns scaled to unit variance.
 l1_ratio : float, default=0
     The lasso's share of the penalty: 0 is ridge, and 1 is lasso.
+penalty_factor : dict or array-like, optional
+    What `alpha` is multiplied by for each column: ``{"age": 0}`` leaves age unpenalised. Columns
+    that a dict does not name have 1. The factors are not rescaled.
 covariates : dict, optional
     From a part of the model to the columns that it uses. Other parts use all.
 robust : bool, default=False

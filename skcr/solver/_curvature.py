@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
+from scipy.linalg.lapack import dpotrf, dpotri
 
 from skcr._common import Array
 from skcr.solver._newton import Solution, Space
@@ -14,6 +15,8 @@ _FLAT = 1e-9
 _ROUNDING = 1e-15
 # Constraints that are this nearly parallel are one. A derivative above the last overflows.
 _PARALLEL, _LARGEST = 1e-9, 1e200
+# From this many parameters on, it pays to try whether eigenvectors can be done without.
+_MANY = 100
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,18 @@ def _known(derivatives: Array) -> Array:
     return np.where(np.abs(derivatives) < _LARGEST, derivatives, 0.0)
 
 
+def _regular_inverse(solution: Solution, space: Space, moving: Array) -> Array | None:
+    """The inverse by Cholesky's factor, if that shows that no direction is flat."""
+    block, scale = np.ix_(moving, moving), np.maximum(1.0, np.abs(solution.x[moving]))
+    hessian = _known(solution.at.hessian[block]) + np.diag(space.l2[moving])
+    least = max(_FLAT, _ROUNDING * float(np.diag(hessian) @ scale**2))
+    if dpotrf(hessian - np.diag(least / scale**2), clean=False)[1]:
+        return None
+    upper, inverse = dpotri(dpotrf(hessian)[0])[0], np.zeros(solution.at.hessian.shape)
+    inverse[block] = upper + np.triu(upper, 1).T
+    return inverse
+
+
 def curvature(
     solution: Solution, space: Space, total_weight: float, constraints: Array | None = None
 ) -> Curvature:
@@ -40,6 +55,11 @@ def curvature(
     """
     x = solution.x
     moving = np.flatnonzero(space.free & ~space.pinned(x))
+    counted = (space.free & ~((space.l1 > 0) & (x == 0))).sum()
+    plain = len(moving) > _MANY and constraints is None and not solution.on_ridge
+    if plain and (inverse := _regular_inverse(solution, space, moving)) is not None:
+        n_parameters = counted - float(np.diag(inverse) @ space.l2)
+        return Curvature(inverse / total_weight, np.empty((len(x), 0)), float(n_parameters))
     basis = np.zeros((len(x), len(moving)))
     basis[moving, np.arange(len(moving))] = np.maximum(1.0, np.abs(x[moving]))
     if constraints is not None and len(constraints) and len(moving):
@@ -51,6 +71,5 @@ def curvature(
     flat[:1] |= solution.on_ridge
     directions = basis @ vectors
     inverse = (directions[:, ~flat] / values[~flat]) @ directions[:, ~flat].T
-    counted = space.free & ~((space.l1 > 0) & (x == 0))
-    n_parameters = counted.sum() - float(np.diag(inverse) @ space.l2)
+    n_parameters = counted - float(np.diag(inverse) @ space.l2)
     return Curvature(inverse / total_weight, directions[:, flat], float(n_parameters))

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
 
 _Class = TypeVar("_Class", bound=type)
@@ -10,7 +10,7 @@ _Class = TypeVar("_Class", bound=type)
 RECORDS: dict[str, type] = {}
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
 def record(tag: str) -> Callable[[_Class], _Class]:
     """Make a frozen dataclass that is stored as a dict under `tag`; docs/storage.md lists all."""
 

@@ -219,7 +219,7 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
     elif supports.covariates:
         design = by_column(design)
     share = subject_shares(target) if supports.coefficients else None
-    wide = _is_wide(model, supports, *design.shape, n_parts)
+    wide = _is_wide(model, supports, len(design), design.shape[1], n_parts)
     columns, rows, correlation = columns.learn(design, strata, share, wide=wide)
     rows = columns.training_rows(rows, table, used)
     robust = bool(getattr(model, "robust", False))

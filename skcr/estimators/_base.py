@@ -135,7 +135,7 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
     def __skcr_without_training_data__(self) -> Self:
         if "_fit" not in vars(self):
             return deepcopy(self)
-        bare = object.__new__(type(self))
+        bare: Any = object.__new__(type(self))
         vars(bare).update(vars(self), _fit=stripped_fit(self._fit))
         return deepcopy(bare)
 
@@ -302,8 +302,8 @@ def problem_on(model: Estimator, data: Data) -> Any:
 
 def with_settings(model: Estimator, fit: Fit | None = None, **settings: Any) -> Any:
     """A shallow copy of an estimator, with other `settings`, that has `fit` as its result."""
-    other = object.__new__(type(model))
-    vars(other).update({n: v for n, v in vars(model).items() if n != "_fit"} | settings)
+    other: Any = object.__new__(type(model))
+    other.__dict__.update({n: v for n, v in vars(model).items() if n != "_fit"} | settings)
     if fit is not None:
         other._fit = fit
     return other

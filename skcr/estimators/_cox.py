@@ -1,5 +1,6 @@
 """Cox regression on each cause-specific hazard."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from skcr.results._hazard_curves import HazardCurves
 
 class _CoxProblem(PartialProblem):
     def curves(self, *fields: Any) -> HazardCurves:
-        return HazardCurves(*fields, product_limit=bool(self.model.product_limit))
+        return partial(HazardCurves, product_limit=bool(self.model.product_limit))(*fields)
 
     def judged(self, fit: Fit) -> Fit:
         events = self.data.target

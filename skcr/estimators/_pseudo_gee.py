@@ -202,8 +202,8 @@ class GEEProblem(Problem):
         # Far from the minimum, DᵀD steers better than the Hessian.
         n_first = min(_SCORING_STEPS, model.max_iter // 2) * (start is self.start)
         for _ in range(n_first):
-            step = newton_step(start, loss(start, True, expected=True), space, _FIRST_RADIUS)
-            start = np.clip(start + step.move, step.low, step.high)
+            first = newton_step(start, loss(start, True, expected=True), space, _FIRST_RADIUS)
+            start = np.clip(start + first.move, first.low, first.high)
         solution = solve(loss, start, tol=np.sqrt(model.tol), max_iter=model.max_iter - n_first)
         # The next step squares the error. If it is short, it needs no evaluation of its own.
         step = None if solution.failure else newton_step(solution.x, solution.at, space, RADIUS)

@@ -249,7 +249,7 @@ class Problem:
         lost = {entries[row].part for row in np.flatnonzero(runs_off)}
         reach = np.ptp(self.data.rows.design, axis=0) if solution.failure else None
         in_design, depends = self.data.columns.in_design(), jacobian != 0
-        resting, drifting = ~(depends & ~pinned).any(axis=1), drifts.any(axis=1)
+        resting, drifting = np.asarray([~(depends & ~pinned).any(axis=1), drifts.any(axis=1)])
         loose = np.sqrt(np.abs(np.diag(naive))) > _LOOSE * size
         firsts = depends.argmax(axis=1).tolist() if len(x) else [0] * len(entries)
         for row, (entry, slot) in enumerate(zip(entries, firsts, strict=True)):

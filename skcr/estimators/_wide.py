@@ -64,7 +64,9 @@ def select(
     hazards: HazardModel, space: Space, x: Array, usage: Usage
 ) -> tuple[HazardModel, Array, Array]:
     """The model of the columns that the L1 penalty leaves at `x`; a mask of them; and its slots."""
-    needed = (space.free & ~space.pinned(x))[hazards.slots[:, : usage.used.shape[1]]].any(axis=0)
+    needed: Any = (space.free & ~space.pinned(x))[hazards.slots[:, : usage.used.shape[1]]].any(
+        axis=0
+    )
     needed[0] |= not needed.any()
     hazards = hazards.selected(needed)
     selection = cast(Selection, hazards.selection)

@@ -34,7 +34,8 @@ class Meat:
 
     def add(self, hazards: HazardModel, fits: list[PartialFit]) -> None:
         """The scores of `fits`, which must be all that have their coefficients."""
-        of_units, sums = self.sampling.terms(), {}
+        of_units = self.sampling.terms()
+        sums: dict[int, Array] = {}
         to_come = Counter(slot for fit in fits for slot in fit.slots.tolist() * len(fit.causes))
         for fit in fits:
             for layer in range(len(fit.causes)):
@@ -48,7 +49,7 @@ class Meat:
     def total(self) -> Array:
         """Of all that was added, which is then forgotten."""
         out, (terms, self._terms) = np.zeros((self.size, self.size)), (self._terms, {})
-        slots, gram = np.array(list(terms), dtype=np.intp), 0.0
+        slots, gram = np.array(list(terms), dtype=np.intp), np.zeros((len(terms), len(terms)))
         for units in blocks(max(map(len, terms.values()), default=0), budget=_BLOCK):
             block = np.array([each[units] for each in terms.values()], dtype=np.float64)
             gram += block @ block.T

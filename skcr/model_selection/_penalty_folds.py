@@ -109,7 +109,8 @@ class _Judge:
     def __init__(self, model: Any, scoring: Any, test: Training) -> None:
         self.model, self.scoring, self.test = model, scoring, test
         self.scorer = _own_scorer(last_step(model)[1], scoring)
-        self.keywords, self._read = weights_for(scoring, test.weight), None
+        self.keywords = weights_for(scoring, test.weight)
+        self._read: Scoring | None = None
         self.X = unwrap(model, test.X)[1] if self.scorer else test.X
 
     def __call__(self, estimator: Any) -> float:

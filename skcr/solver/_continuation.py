@@ -29,7 +29,7 @@ _STIFFNESS = 1e4
 class Expansion(NamedTuple):
     """A loss to second order about `origin`, with the constraints of some `rows` to first order.
 
-    It is an objective, in which an augmented Lagrangian holds those constraints.
+    In its `loss`, an augmented Lagrangian holds those constraints.
     """
 
     origin: Array
@@ -45,15 +45,17 @@ class Expansion(NamedTuple):
             return self.force
         return np.maximum(self.force - _STIFFNESS * (self.gradients @ (x - self.origin)), 0.0)
 
-    def __call__(self, x: Array, derivatives: bool) -> Evaluation:
+    def loss(self, x: Array, derivatives: bool) -> Evaluation:
         step, (_, gradient, hessian) = x - self.origin, self.at
         bent = hessian @ step
-        at = Evaluation(step @ (gradient + 0.5 * bent), gradient + bent, hessian)
+        at = Evaluation(float(step @ (gradient + 0.5 * bent)), gradient + bent, hessian)
         if not (force := self.forces(x)).any():
             return at
         binding = self.gradients[force > 0]
         stiff = _STIFFNESS * binding.T @ binding
-        return at.plus(Evaluation(0.5 * force @ force / _STIFFNESS, -force @ self.gradients, stiff))
+        return at.plus(
+            Evaluation(0.5 * float(force @ force) / _STIFFNESS, -force @ self.gradients, stiff)
+        )
 
 
 class Stage(Protocol):
@@ -134,10 +136,10 @@ class Continuation:
         """The minimum and the expansion that gave it; or no expansion, if that is not safe."""
         solve, before = partial(minimise, space=space, tol=self.tol, max_iter=_MODEL_STEPS), np.inf
         if last is not None:
-            x = np.where(stage.free, solve(last, np.where(stage.free, x, last.origin)).x, x)
+            x = np.where(stage.free, solve(last.loss, np.where(stage.free, x, last.origin)).x, x)
         for number in range(_EXPANSIONS):
             last = stage.expand(x, last)
-            found = solve(last, x)
+            found = solve(last.loss, x)
             step = found.x - x
             size = float(np.abs(step / np.maximum(1.0, np.abs(x))).max())
             if found.failure or not np.isfinite(last.at.value) or (number > 1 and size > before):

@@ -180,7 +180,16 @@ CODES = {
         FitWarning,
         "{model}'s joint likelihood is bent by its constraint or by delayed entry: {reason}. Its "
         "estimates and risks cannot be trusted, and it gives no standard errors. Use "
-        'method="weighted" with the default link, and baseline="spline" to follow the data.',
+        'GompertzCIF(method="weighted") with the default link, and baseline="spline" to follow '
+        "the data.",
+    ),
+    "held_by_edge": Code(
+        "one subject, whose total risk is nearly 1, holds the fit: there are no standard errors",
+        UNKNOWN,
+        FitWarning,
+        "With an association below 1, {model}'s total risk reaches 1, and one subject near that "
+        "edge moves a coefficient by {size:.1f} standard errors. The fit gives no standard "
+        "errors. Use bootstrap, a larger association, or another baseline.",
     ),
     "given_parameters": Code("given, and not estimated: no errors, intervals or tests", UNKNOWN),
     "link_runs_off": Code(

@@ -23,6 +23,7 @@ from skcr.distributions._special import HUGE
 from skcr.estimators._association import association_table, is_estimated
 from skcr.estimators._base import FromFit, RiskEstimator, fit_of, problem_of
 from skcr.estimators._checks import extrapolated_cure
+from skcr.estimators._clayton_edge import judge_edge
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import by_label, log_likelihood, predict_cure_fraction, sample
 from skcr.estimators._parametric import Association, ParametricProblem, parametric_problem
@@ -283,7 +284,8 @@ class ClaytonJointCR(RiskEstimator):
         return parametric_problem(self, data, ClaytonRisks(), [_association(self, data.target)])
 
     def _estimate(self, data: Data) -> Fit:
-        fit = _maximise(self._problem(data))
+        problem = self._problem(data)
+        fit = judge_edge(_maximise(problem), problem)
         return fit.with_diagnostics(extrapolated_cure(fit, data))
 
     params_ = PARAMETERS

@@ -30,6 +30,12 @@ class TestResult:
     note: str = ""
     __test__ = False
 
+    def __str__(self) -> str:
+        # A p-value this small is stored as 0.
+        p = "p < 1e-300" if self.pvalue < 1e-300 else f"p = {self.pvalue:.3g}"
+        text = f"chi-squared = {self.statistic:.3f}, df = {self.df}, {p}"
+        return f"{text} ({self.note})" if self.note else text
+
 
 def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
     """vᵀ C⁻ v and the rank of C, whatever the units of the entries."""
@@ -150,6 +156,12 @@ def gray_p(events: Events, group: Array, cause: int) -> float:
     return chi_squared(statistic, df).pvalue if df else np.nan
 
 
+def log_rank_p(events: Events, group: Array, cases: Array) -> float:
+    """The log-rank p for the hazard of `cases`, like `gray_p`. It takes delayed entry."""
+    statistic, df = _statistic(events, group, np.zeros_like(group), cases, _log_rank)
+    return chi_squared(statistic, df).pvalue if df else np.nan
+
+
 def gray_test(y: Any, groups: Any, *, cause: Any, strata: Any = None, rho: float = 0) -> TestResult:
     """Test whether groups have the same cumulative incidence of a cause, as ``cmprsk::cuminc``.
 
@@ -172,8 +184,8 @@ def gray_test(y: Any, groups: Any, *, cause: Any, strata: Any = None, rho: float
     --------
     >>> import skcr
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
-    >>> round(skcr.gray_test(y, X["male"], cause=1).statistic, 3)
-    1.195
+    >>> print(skcr.gray_test(y, X["male"], cause=1))
+    chi-squared = 1.195, df = 1, p = 0.274
     """
     power, events = check_number("rho", rho, -np.inf), require_events(read_events(y))
     if events.delayed:

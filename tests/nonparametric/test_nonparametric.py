@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -89,3 +91,12 @@ def test_merged_jumps_give_the_plain_product(product_limit, n_causes):
     integral = ProductIntegral(jumps, stops, product_limit, 10**6)
     assert_allclose(integral(risk), expected[:, :, stops], rtol=1e-11, atol=1e-11)
     assert sum(merged is not None for merged in integral._merged.values()) >= 2
+
+
+def test_a_result_prints_as_a_line_for_a_paper_and_its_repr_keeps_every_digit():
+    y = skcr.make_target(time=[1, 1, 1, 2, 2, 3, 3, 4, 5, 5], event=[1, 2, 0, 1, 1, 2, 1, 0, 1, 2])
+    result = skcr.gray_test(y, [1, 0, 1, 0, 1, 1, 0, 0, 1, 0], cause=1)
+    # cuminc gives 0.631761.
+    assert str(result) == "chi-squared = 0.632, df = 1, p = 0.427"
+    assert repr(result.statistic) in repr(result)
+    assert str(replace(result, pvalue=0.0, note="approximate")).endswith("< 1e-300 (approximate)")

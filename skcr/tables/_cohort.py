@@ -100,28 +100,33 @@ def _ends_before(events: Events, time: float) -> bool:
 
 def _warn_of_follow_up(grouped: Grouped, time: float, name: str) -> None:
     """Warn of the groups whose data do not carry their curves as far as `time`."""
-    short, emptied = [], []
+    short, unseen = [], []
     for label, events in zip(grouped.labels, grouped, strict=True):
         if _ends_before(events, time):
             short.append(f"{label!r} at {events.time.max():g}")
-        if events.has_entries:
-            table = life_table(events)
-            none_left = table.times[:-1][table.event_free()[1:-1] <= ROUNDING]
-            if len(none_left) and none_left[0] <= time:
-                emptied.append(f"{label!r} at {none_left[0]:g}")
+        if events.entry is not None and 0 < time <= events.entry.min():
+            unseen.append(f"{label!r} at {events.entry.min():g}")
     if short:
         warn(
             f"{name} reaches {time:g}, past the end of follow-up in group {', '.join(short)}. The "
             "last risks are carried forward, and may be too low. Use an earlier time.",
             DataWarning,
         )
-    if emptied:
+    if unseen:
         warn(
-            f"Under delayed entry, all who are at risk fail in group {', '.join(emptied)}, and "
-            "those who enter later then count for nothing. Start at a time when more are at risk: "
-            "drop the rows that end by it, and raise the earlier entries to it.",
+            f"{name} ends at {time:g}, before the first entry in group {', '.join(unseen)}. No one "
+            "was at risk by then, so the risks of 0 say nothing. Use a later time.",
             DataWarning,
         )
+    grouped.warn_if_emptied(time)
+
+
+def _entry_notes(grouped: Grouped) -> list[str]:
+    """From when the groups' curves count, if that is not time 0."""
+    firsts = [0.0 if events.entry is None else events.entry.min() for events in grouped]
+    late = [f"{g!r} at {t:g}" for g, t in zip(grouped.labels, firsts, strict=True) if t > 0]
+    note = f"The figures are for those event-free at the first entry, in group {', '.join(late)}."
+    return [note] * bool(late)
 
 
 def incidence_table(
@@ -174,6 +179,7 @@ def incidence_table(
     notes = weight_notes(events.weight)
     if not notes and events.size < 2**53:
         table = table.astype({"at_risk": np.int64, "events": np.int64})
+    notes += _entry_notes(grouped)
     if len(grouped.labels) > 1 and events.delayed:
         notes.append("Gray's test does not hold under delayed entry. Use FineGray with wald_test.")
     elif len(grouped.labels) > 1:
@@ -248,5 +254,5 @@ def restricted_mean_table(
     table = pd.DataFrame(
         {name: each.ravel() for name, each in columns.items()}, index_of(rows, ["group", "state"])
     )
-    table.attrs["notes"] = weight_notes(events.weight)
+    table.attrs["notes"] = weight_notes(events.weight) + _entry_notes(grouped)
     return table

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from skcr._arrays import group_members
-from skcr._common import Array, check_lengths, plain, refuse_rows
+from skcr._common import Array, check_lengths, plain, refuse_rows, warn
 from skcr.data._frames import to_pandas
 from skcr.data._subjects import unchanged
+from skcr.exceptions import DataWarning
+from skcr.nonparametric._influence import ROUNDING
+from skcr.nonparametric._life_table import life_table
 from skcr.nonparametric._tests import MAX_GROUPS
 from skcr.targets._read import read_events, weighted_rows
 from skcr.targets._records import Events
@@ -77,3 +80,21 @@ class Grouped:
         if len(self.labels) == 1:
             return iter([self.events])
         return (self.events.take(rows) for rows in group_members(self.position))
+
+    def warn_if_emptied(self, time: float = np.inf) -> None:
+        """Warn of the groups whose event-free curve is 0 by `time`, though others enter later."""
+        if not self.events.has_entries:
+            return
+        emptied = []
+        for label, events in zip(self.labels, self, strict=True):
+            table = life_table(events)
+            none_left = table.times[:-1][table.event_free()[1:-1] <= ROUNDING]
+            if len(none_left) and none_left[0] <= time:
+                emptied.append(f"{label!r} at {none_left[0]:g}")
+        if emptied:
+            warn(
+                f"Under delayed entry, all who are at risk fail in group {', '.join(emptied)}, and "
+                "those who enter later then count for nothing. Start at a time when more are at "
+                "risk: drop the rows that end by it, and raise the earlier entries to it.",
+                DataWarning,
+            )

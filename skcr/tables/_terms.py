@@ -35,6 +35,9 @@ _GEE_MEASURES = {
     "logit": "odds ratio",
     "identity": "risk difference",
 }
+# From here on a number is written with an exponent; and exp of more than the second is no float.
+_LARGE, _LARGEST_LOG = 1e6, 700.0
+_RESCALE = "this is for a change of 1 in the column: multiply the column by a power of ten"
 _KEEP_UNITS = (SimpleImputer, SelectorMixin, OneHotEncoder)
 _NUMBERS = ["estimate", "lower", "upper", "p"]
 _REFERENCE_ROW: dict[str, Any] = dict.fromkeys(_NUMBERS, np.nan) | {"estimate": 0.0}
@@ -134,6 +137,13 @@ def _coefficients(model: Fitted, level: float) -> dict[Any, dict[str, list[dict[
     return out
 
 
+def _number_row(entry: dict[str, Any], units: str) -> dict[str, Any]:
+    """The row of a numeric column, with a note on its `units` if they make it hard to read."""
+    extreme = abs(entry["estimate"]) > np.log(_LARGE)
+    notes = entry["note"], units, _RESCALE if extreme else ""
+    return entry | {"level": "", "note": "; ".join(filter(None, notes))}
+
+
 def _level_rows(
     name: str, levels: list[Any], shares: list[float], own: dict[str, list[dict[str, Any]]]
 ) -> list[dict[str, Any]]:
@@ -179,10 +189,7 @@ def effects(model: Any, *, cause: Any = None, level: float = 0.95) -> Effects:
             dummies = [f"{name}_{value}" for value in (levels or [])[1:]]
             found = []
             if levels is None:
-                found = [
-                    entry | {"level": "", "note": "; ".join(filter(None, (entry["note"], units)))}
-                    for entry in own.get(name, [])
-                ]
+                found = [_number_row(entry, units) for entry in own.get(name, [])]
             elif any(dummy in own for dummy in dummies):
                 # A model from a table of parameters has no training rows, and every level counts.
                 given = fit.has("given_parameters")
@@ -209,20 +216,27 @@ def effects(model: Any, *, cause: Any = None, level: float = 0.95) -> Effects:
     return Effects(pd.DataFrame(rows)[order], measure, measure != _GEE_MEASURES["identity"])
 
 
-def number_text(value: float, decimals: int) -> str:
-    """A number to so many decimals, unless it is too large to read that way."""
-    return f"{value:z.{decimals}f}" if abs(value) < 1e6 else f"{value:.{min(decimals, 2)}e}"
+def _number_text(coefficient: float, ratio: bool, decimals: int, tiny: bool) -> str:
+    """A coefficient or its ratio to so many decimals, unless it is `tiny` or too large for that."""
+    if ratio and (coefficient > _LARGEST_LOG or (tiny and coefficient < -_LARGEST_LOG)):
+        return f"exp({coefficient:.3g})"
+    value = np.exp(coefficient) if ratio else coefficient
+    if tiny or abs(value) >= _LARGE:
+        return f"{value:.{min(decimals, 2)}e}"
+    return f"{value:z.{decimals}f}"
 
 
 def effect_text(row: Any, ratio: bool, decimals: int = 2) -> str:
     """One of the `Effects.rows` as "1.53 (1.22 to 1.91)", or as what it has in place of that."""
     if row.kind in (REFERENCE, NO_ESTIMATE):
         return str(row.kind)
-    values = np.array([row.estimate, row.lower, row.upper])
-    with np.errstate(over="ignore"):
-        value, lower, upper = (
-            number_text(v, decimals) for v in (np.exp(values) if ratio else values)
-        )
+    values, last_digit = np.array([row.estimate, row.lower, row.upper]), 0.5 * 10.0**-decimals
+    # Whether it would read "0.00 (0.00 to 0.00)", though it is not 0.
+    if ratio:
+        tiny = np.nanmax(values) < np.log(last_digit)
+    else:
+        tiny = 0 < np.nanmax(np.abs(values)) < last_digit
+    value, lower, upper = (_number_text(each, ratio, decimals, tiny) for each in values)
     return (
         f"{value} ({NO_INTERVAL})" if row.kind == NO_INTERVAL else f"{value} ({lower} to {upper})"
     )

@@ -209,3 +209,12 @@ def test_a_group_without_person_time_has_no_rate_and_says_so():
     with pytest.warns(DataWarning, match="Every time is 0 in group 'a'"):
         table = describe_target(make_target(time=[0, 4], event=[1, 1]), groups=["a", "b"])
     assert_allclose(table["rate_1"], [np.nan, 0.25])
+
+
+@pytest.mark.parametrize("table", [incidence_table, restricted_mean_table])
+def test_a_table_says_when_its_groups_enter_and_warns_if_that_is_too_late(table):
+    y = make_target(entry=[0, 0, 0, 5, 5, 5], time=[2, 6, 9, 6, 7, 9], event=[1, 1, 0, 1, 1, 0])
+    groups = list("aaabbb")
+    assert "first entry, in group 'b' at 5." in table(y, 8, groups=groups).attrs["notes"][0]
+    with pytest.warns(DataWarning, match="before the first entry in group 'b' at 5"):
+        table(y, 4, groups=groups)

@@ -10,6 +10,7 @@ import skcr
 from skcr.estimators._from_parameters import from_parameters
 from skcr.exceptions import FitWarning
 from skcr.tables import regression_table
+from skcr.tables._terms import effect_text
 from tests.helpers import REGRESSIONS, each, make, problem
 
 
@@ -133,3 +134,32 @@ def test_a_model_from_its_parameters_keeps_every_coefficient(data):
     copy = regression_table(from_parameters(model, model.params_)).iloc[:, 0]
     shown = [text for text in copy if text != "reference"]
     assert shown == [f"{ratio:.2f} (no interval)" for ratio in np.exp(model.coef_.ravel())]
+
+
+@pytest.mark.parametrize(
+    ("factor", "text"),
+    [
+        (1e-9, "exp(6.14e+08) (0.00 to exp(2.41e+09))"),
+        (-1e-9, "0.00 (0.00 to exp(1.18e+09))"),
+    ],
+)
+def test_a_column_in_tiny_units_has_a_finite_text_and_a_note(factor, text):
+    y = skcr.make_target(time=[1, 1, 1, 2, 2, 3, 3, 4, 5, 5], event=[1, 2, 0, 1, 1, 2, 1, 0, 1, 2])
+    X = pd.DataFrame({"x": [1, 0, 1, 0, 1, 1, 0, 0, 1, 0]}) * factor
+    # coxph gives 0.614458 (0.916087) for the column as it was.
+    effect, _, note = regression_table(skcr.CauseSpecificCox().fit(X, y), cause=1).iloc[0]
+    assert effect == text and "power of ten" in note
+
+
+@pytest.mark.parametrize(
+    ("numbers", "ratio", "text"),
+    [
+        (np.log([2e-5, 1e-6, 4e-4]), True, "2.00e-05 (1.00e-06 to 4.00e-04)"),
+        ([-2e9, -3e9, -1e9], True, "exp(-2e+09) (exp(-3e+09) to exp(-1e+09))"),
+        ([0.003, 0.002, 0.004], False, "3.00e-03 (2.00e-03 to 4.00e-03)"),
+        ([0.0, 0.0, 0.0], False, "0.00 (0.00 to 0.00)"),
+    ],
+)
+def test_an_effect_that_is_not_zero_is_never_all_zeros(numbers, ratio, text):
+    row = pd.Series(["estimate", *numbers], ["kind", "estimate", "lower", "upper"])
+    assert effect_text(row, ratio) == text

@@ -31,10 +31,12 @@ def cloglog_scale(risk: Array) -> tuple[Array, list[str]]:
         return cloglog(risk), []
     low, high = inside.min(initial=0.5) / 2, (1.0 + inside.max(initial=0.5)) / 2
     low, high = max(low, np.nextafter(0.0, 1.0)), min(high, np.nextafter(1.0, 0.0))
+    readings = [f"0 was read as {low:.3g}"] * bool(risk.min() <= 0)
+    readings += [f"1 was read as 1 − {1 - high:.3g}"] * bool(risk.max() >= 1)
     note = (
         f"{len(risk) - len(inside)} predicted risk(s) are exactly 0 or 1, where the cloglog scale "
-        f"of calibration is infinite. On that scale 0 was read as {low:.3g}, and 1 as "
-        f"1 − {1 - high:.3g}. Give unrounded risks if you have them."
+        f"of calibration is infinite. On that scale {', and '.join(readings)}. Give unrounded "
+        "risks if you have them."
     )
     return cloglog(np.clip(risk, low, high)), [note]
 

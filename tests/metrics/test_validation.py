@@ -215,6 +215,7 @@ def test_without_cases_or_controls_there_is_a_refusal_or_a_plain_result():
     [
         (lambda own: 0 * own + 0.3, "constant", ["calibration_slope"]),
         (lambda own: np.r_[0, 1, own[2:]], "2 predicted risk.* exactly 0 or 1", []),
+        (lambda own: np.r_[0, own[1:]], r"scale 0 was read as [0-9.]+\. Give", []),
         (np.round, "Every .* 0 or 1", ["calibration_intercept", "calibration_slope"]),
         (np.zeros_like, "no ratio", ["oe_ratio", "calibration_intercept", "calibration_slope"]),
     ],

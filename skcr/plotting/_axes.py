@@ -1,6 +1,7 @@
 """Axes, legends, and room for what is written around them."""
 
 import textwrap
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ _FILLED = 0.775
 _PANELS_ACROSS = 3
 # Characters in a line of a legend's label, and the most entries that are tried inside the axes.
 _LEGEND_WIDTH, _MOST_INSIDE = 72, 8
+# A legend that has no room below goes beside axes of this many inches, in lines this short.
+_WIDE, _BESIDE_WIDTH = 4.0, 26
+_BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
 # Inches that are kept clear around each axes with its labels.
 _PAD = 0.06
 # However much is written around a user's axes, they keep this share of their width and height.
@@ -20,14 +24,18 @@ _LEAST_KEPT = 0.2
 _ROUNDS = 4
 
 
+def _filled(line: str, width: int) -> str:
+    """As few lines as `width` allows, and of like length, so that no word is left over."""
+    fill = partial(textwrap.fill, line, break_long_words=False, break_on_hyphens=False)
+    breaks = fill(width).count("\n")
+    tries = map(fill, range(min(max(len(line) // (breaks + 1), 1), width), width + 1))
+    return next(text for text in tries if text.count("\n") <= breaks)
+
+
 def wrapped(text: str, width: int) -> str:
     """`text` in lines of about `width` characters. No word is cut."""
-    return "\n".join(
-        textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False)
-        if len(line) > width
-        else line
-        for line in text.split("\n")
-    )
+    lines = text.split("\n")
+    return "\n".join(_filled(line, width) if len(line) > width else line for line in lines)
 
 
 def new_axes(ax: Any, height: float = 4.2) -> Any:
@@ -68,14 +76,18 @@ def points_below(ax: Any, renderer: Any = None) -> float:
     return 0.0 if box is None else max(ax.bbox.y0 - box.y0, 0.0) * 72 / ax.figure.dpi
 
 
-def _legend(owner: Any, entries: list[tuple[Any, str]], **place: Any) -> Any:
+def _legend(
+    owner: Any, entries: list[tuple[Any, str]], letters: int = _LEGEND_WIDTH, **place: Any
+) -> Any:
     """matplotlib would drop a label with a leading _, and typeset $x$."""
     handles = [handle for handle, _ in entries]
     legend = owner.legend(
         handles, ["x"] * len(entries), frameon=False, fontsize="small", handlelength=3.0, **place
     )
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=wrapped(label, _LEGEND_WIDTH), parse_math=False)
+        text.set(text=wrapped(label, letters), parse_math=False)
+    title = legend.get_title()
+    title.set(text=wrapped(title.get_text(), letters), parse_math=False, size="small")
     return legend
 
 
@@ -90,8 +102,7 @@ def _wide_legend(owner: Any, entries: list[tuple[Any, str]], width: float, **pla
     return _legend(owner, entries, ncols=-(-len(entries) // rows), columnspacing=1.2, **place)
 
 
-def _covers_something(ax: Any, legend: Any) -> bool:
-    box = legend.get_window_extent()
+def _covers_something(ax: Any, box: Any) -> bool:
     if box.x0 < ax.bbox.x0 or box.x1 > ax.bbox.x1:
         return True
     paths = (line.get_transform().transform_path(line.get_path()) for line in ax.lines)
@@ -100,33 +111,82 @@ def _covers_something(ax: Any, legend: Any) -> bool:
     )
 
 
+def _entries(legend: Any) -> list[tuple[Any, str]]:
+    labels = (text.get_text() for text in legend.get_texts())
+    return list(zip(legend.legend_handles, labels, strict=True))
+
+
+def _legend_below(ax: Any, entries: list[tuple[Any, str]], title: str) -> None:
+    offset = require("matplotlib.transforms", "plot").offset_copy
+    under = offset(ax.transAxes, ax.figure.figure, y=-points_below(ax), units="points")
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0), "bbox_transform": under}
+    _wide_legend(ax, entries, ax.bbox.width, title=title, borderaxespad=0.2, **place)
+
+
 def add_legend(
-    ax: Any, entries: list[tuple[Any, str]], outside: bool = False, below: bool = False
+    ax: Any,
+    entries: list[tuple[Any, str]],
+    outside: bool = False,
+    below: bool = False,
+    title: str = "",
 ) -> None:
     """Add to an axes' legend: inside if it hides no curve, or else below; to the right if
-    `outside`.
+    `outside`. It keeps a `title` only if that holds for the earlier entries too.
     """
     if not entries:
         return
     if (old := ax.get_legend()) is not None:
-        labels = (text.get_text() for text in old.get_texts())
-        entries = [*zip(old.legend_handles, labels, strict=True), *entries]
+        entries = _entries(old) + entries
+        title = title if old.get_title().get_text() == title else ""
     if outside:
-        _legend(ax, entries, loc="upper left", bbox_to_anchor=(1.0, 1.0))
+        _legend(ax, entries, title=title, **_BESIDE)
         return
-    fits = not below and len(entries) <= _MOST_INSIDE
-    if fits and not _covers_something(ax, _legend(ax, entries, loc="best")):
-        return
-    offset = require("matplotlib.transforms", "plot").offset_copy
-    under = offset(ax.transAxes, ax.figure.figure, y=-points_below(ax), units="points")
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0), "bbox_transform": under}
-    _wide_legend(ax, entries, ax.bbox.width, borderaxespad=0.2, **place)
+    if not below and len(entries) <= _MOST_INSIDE:
+        inside = _legend(ax, entries, title=title, loc="best")
+        if not _covers_something(ax, inside.get_window_extent()):
+            return
+    _legend_below(ax, entries, title)
 
 
-def add_figure_legend(figure: Any, entries: list[tuple[Any, str]]) -> None:
+def height_kept(ax: Any) -> float:
+    """The pixels of height that a user's axes will have, once there is room for what is below."""
+    return float(ax.bbox.height - _lacking(ax)[1])
+
+
+def _will_cover_something(ax: Any) -> bool:
+    """Whether a legend inside will, once the axes have shrunk and their text has not."""
+    own, stretch = ax.bbox, ax.bbox.height / max(height_kept(ax), 1.0)
+
+    def grown(artist: Any) -> Any:
+        box = artist.get_window_extent()
+        anchor = own.y0 + own.height * (box.y0 - own.y0) / max(own.height - box.height, 1.0)
+        low, high = anchor + (box.intervaly - anchor) * stretch
+        return box.from_extents(box.x0, low, box.x1, high)
+
+    box, notes = grown(ax.get_legend()), [grown(text) for text in ax.texts if text.get_in_layout()]
+    return _covers_something(ax, box) or bool(box.count_overlaps(notes))
+
+
+def move_legends_out(axes: list[Any]) -> None:
+    """Move the legends out of a user's axes if one will not fit: all, so that tables stay level."""
+    axes = [ax for ax in axes if ax.get_legend() is not None]
+    inside = all(ax.get_legend().get_window_extent().fully_overlaps(ax.bbox) for ax in axes)
+    if inside and not any(map(_will_cover_something, axes)):
+        return
+    for ax in axes:
+        entries, title = _entries(ax.get_legend()), ax.get_legend().get_title().get_text()
+        _legend_below(ax, entries, title)
+        no_room = height_kept(ax) < _LEAST_KEPT * ax.bbox.height
+        if no_room and ax.bbox.width > _WIDE * ax.figure.dpi:
+            _legend(ax, entries, _BESIDE_WIDTH, title=title, **_BESIDE)
+        elif no_room and inside:  # Better on the curves than with the table off the page.
+            _legend(ax, entries, title=title, loc="best")
+
+
+def add_figure_legend(figure: Any, entries: list[tuple[Any, str]], title: str = "") -> None:
     """One legend above all the panels of a figure of our own."""
     if entries:
-        _wide_legend(figure, entries, figure.bbox.width, loc="outside upper center")
+        _wide_legend(figure, entries, figure.bbox.width, title=title, loc="outside upper center")
 
 
 def _margins(ax: Any) -> Any:

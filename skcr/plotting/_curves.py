@@ -11,7 +11,9 @@ from skcr.plotting._axes import (
     add_figure_legend,
     add_legend,
     grow_figure,
+    height_kept,
     make_room,
+    move_legends_out,
     new_axes,
     panel_axes,
     wrapped,
@@ -27,10 +29,14 @@ _SYMBOLS = "os^Dv>*<PXph"
 # Dashes alone tell up to this many curves apart in grey. More get symbols as well.
 _BY_DASHES = 3
 _SYMBOLS_ON_A_CURVE = 6
-# The letters of a title that fit in an inch.
-_LETTERS = 12.5
+# The letters of a title that fit in an inch, and the fewest that a line is given.
+_LETTERS, _FEWEST_LETTERS = 12.5, 24
 # The share of the curves' height that is kept free above them for each line of a note.
 _NOTE_LINE = 0.07
+
+
+def _letters(ax: Any, pixels: float) -> int:
+    return max(int(_LETTERS * pixels / ax.figure.dpi), _FEWEST_LETTERS)
 
 
 def colour(number: int) -> str:
@@ -185,12 +191,14 @@ class CurveDisplay:
     _sizes = ((5.2, 3.3), (3.4, 2.7))
     lines_: list[Any]
 
-    def __init__(self, curves: list[Curve] | list[Panel], xlabel: str, ylabel: str) -> None:
+    def __init__(
+        self, curves: list[Curve] | list[Panel], xlabel: str, ylabel: str, legend_title: str = ""
+    ) -> None:
         given: list[Any] = curves
         self._panels: list[Panel] = (
             given if given and isinstance(given[0], Panel) else [Panel(given)]
         )
-        self._xlabel, self._ylabel = xlabel, ylabel
+        self._xlabel, self._ylabel, self._legend_title = xlabel, ylabel, legend_title
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on new axes, and set ``ax_``, ``figure_`` and ``lines_``.
@@ -213,7 +221,7 @@ class CurveDisplay:
             self._label(own, panel)
             self._scale(own)
         if ax is None and several and len({tuple(n for _, n in each) for each in legends}) == 1:
-            add_figure_legend(self.figure_, legends[0])
+            add_figure_legend(self.figure_, legends[0], self._legend_title)
         else:
             for own, entries in zip(axes, legends, strict=True):
                 self._add_legend(own, entries)
@@ -224,8 +232,15 @@ class CurveDisplay:
         if ax is None:
             grow_figure(axes, size)
         else:
+            self._fit_to_tables([own for own, rows in zip(axes, tables, strict=True) if rows])
             make_room(axes)
         return self
+
+    def _fit_to_tables(self, axes: list[Any]) -> None:
+        """A user's axes shrink for their tables, and what was placed by their size must follow."""
+        move_legends_out(axes)
+        for ax in axes:
+            ax.yaxis.label.set_text(wrapped(self._ylabel, _letters(ax, height_kept(ax))))
 
     def _draw(self, ax: Any, curves: list[Curve]) -> list[tuple[Any, str]]:
         """Draw a panel's curves, and return the entries of its legend."""
@@ -242,7 +257,7 @@ class CurveDisplay:
         return entries
 
     def _label(self, ax: Any, panel: Panel) -> None:
-        across, up = (max(int(_LETTERS * side / ax.figure.dpi), 24) for side in ax.bbox.size)
+        across, up = (_letters(ax, side) for side in ax.bbox.size)
         ax.set_xlabel(wrapped(self._xlabel, across + 4), parse_math=False)
         ax.set_ylabel(wrapped(self._ylabel, up), parse_math=False)
         if panel.title:
@@ -265,4 +280,4 @@ class CurveDisplay:
             ax.autoscale_view()
 
     def _add_legend(self, ax: Any, entries: list[tuple[Any, str]]) -> None:
-        add_legend(ax, entries)
+        add_legend(ax, entries, title=self._legend_title)

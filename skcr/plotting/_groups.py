@@ -6,20 +6,21 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skcr._arrays import divide
 from skcr._common import Array, check_choice
+from skcr.data._frames import to_pandas
 from skcr.estimators._aalen_johansen import AalenJohansen
 from skcr.metrics._frames import weight_notes
 from skcr.nonparametric._influence import incidence_with_errors, running
 from skcr.nonparametric._life_table import counts_at, life_table
-from skcr.nonparametric._tests import _log_rank, _statistic, chi_squared, gray_p
+from skcr.nonparametric._tests import gray_p, log_rank_p
 from skcr.plotting._curves import Counts, Curve
 from skcr.plotting._subjects import MAX_ROWS, band_of, limits_of, step_grid
 from skcr.results._composition import fitted
 from skcr.results._estimates import normal_quantile
 from skcr.results._model import Fitted
-from skcr.tables._cohort import _warn_of_follow_up
 from skcr.tables._groups import Grouped
 from skcr.tables._terms import p_text
 from skcr.targets._build import make_target
@@ -43,6 +44,13 @@ def one_outcome(time: Array, event: Array) -> Array:
 def _count(events: Events, failed: bool, times: Array) -> Array:
     at_risk, so_far = counts_at(events, times)
     return so_far[0] if failed else at_risk
+
+
+def variable_name(groups: Any) -> str:
+    """The name of the column that `groups` is, without which a legend of 1 and 2 says nothing."""
+    column = to_pandas(groups)
+    names = list(column) if isinstance(column, pd.DataFrame) else [getattr(column, "name", "")]
+    return names[0] if isinstance(names[0], str) else ""
 
 
 def p_note(test: str, p: float) -> str:
@@ -86,9 +94,7 @@ class Groups:
         check_choice("robust", found.robust, (True, False))
         if found.level is not None:
             normal_quantile(found.level)
-        for label, own in zip(grouped.labels, found.members, strict=True):
-            alone = Grouped(own, [label], np.zeros(len(own), dtype=np.intp))
-            _warn_of_follow_up(alone, own.time.max(), "times")
+        grouped.warn_if_emptied()
         return found
 
     @property
@@ -201,8 +207,7 @@ class Groups:
         self._check_test()
         events, group = self.events, self.grouped.position
         cases = events.observed if cause is None else events.code == cause + 1
-        statistic, df = _statistic(events, group, np.zeros_like(group), cases, _log_rank)
-        return p_note("Log-rank test", chi_squared(statistic, df).pvalue if df else np.nan)
+        return p_note("Log-rank test", log_rank_p(events, group, cases))
 
     def note(self, tests: dict[str, str]) -> str:
         """The `tests`, by the name of what they are of; and what they and the bands assume."""

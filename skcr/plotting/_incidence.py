@@ -8,7 +8,7 @@ import numpy as np
 from skcr._common import Array
 from skcr.plotting._axes import has_panels
 from skcr.plotting._curves import CurveDisplay, Panel
-from skcr.plotting._groups import Groups
+from skcr.plotting._groups import Groups, variable_name
 from skcr.plotting._subjects import (
     arranged,
     axis_label,
@@ -192,4 +192,4 @@ class IncidenceDisplay(CurveDisplay):
             (panel,) = arranged(found.incidence, found.names, own, panels)
             drawn.append(with_table(replace(panel, note=note), found, at_risk, events, labels, own))
         label = axis_label("Cumulative incidence", labels, shown, found.names, panels)
-        return cls(drawn, "Time", label).plot(ax)
+        return cls(drawn, "Time", label, variable_name(groups)).plot(ax)

@@ -13,7 +13,7 @@ from skcr.nonparametric._life_table import life_table
 from skcr.plotting import _means
 from skcr.plotting._axes import add_legend, has_panels
 from skcr.plotting._curves import Curve, CurveDisplay, colour, style
-from skcr.plotting._groups import Groups
+from skcr.plotting._groups import Groups, variable_name
 from skcr.plotting._subjects import (
     arranged,
     axis_label,
@@ -205,7 +205,9 @@ class HazardDisplay(CurveDisplay):
         shown = shown_causes(found.events.labels, cause, cause_names)
         panels = has_panels(panels, ax)
         label = axis_label(_hazard_label(kind), found.events.labels, shown, found.names, panels)
-        return cls(arranged(curve, found.names, shown, panels), "Time", label).plot(ax)
+        return cls(
+            arranged(curve, found.names, shown, panels), "Time", label, variable_name(groups)
+        ).plot(ax)
 
 
 def _residual_life(

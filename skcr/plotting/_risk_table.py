@@ -18,6 +18,7 @@ _ROOM_FOR_A_LINE = " " * 10
 # In units of the font's size: the height of a line of text, the space between rows, that before a
 # heading or between neighbours, and the width of a digit.
 _LINE, _BETWEEN, _GAP, _DIGIT = 1.2, 0.2, 0.6, 0.64
+_AFTER_DIGIT = 1.4
 
 
 class TableRow(NamedTuple):
@@ -108,6 +109,10 @@ class RiskTable(Artist):
             if not shown or abs(place - across[shown[-1]]) >= width + _BETWEEN * size:
                 shown.append(j)
         edge = min(across.min(initial=np.inf) - width / 2 - ax.bbox.x0 * points, 0.0) - _GAP * size
+        # A name that ends in a digit would be read as a part of the first count.
+        apart = (
+            _AFTER_DIGIT * size * any(row.name[-1:].isdigit() for row in self.rows if row.counter)
+        )
         cells: list[tuple[str, Any, Any, dict[str, Any]]] = []
         down = self._top(renderer, points) + _GAP * size * (self.rows[0].counter is not None)
         for row, texts in zip(self.rows, counts, strict=True):
@@ -119,7 +124,7 @@ class RiskTable(Artist):
             middle, down = -(down + height / 2), down + height
             style = {"ha": "left" if heading else "right", "color": row.colour}
             style["weight"] = "bold" if heading else "normal"
-            cells.append((name, None, (edge + _GAP * size * heading, middle), style))
+            cells.append((name, None, (edge + (_GAP * size if heading else -apart), middle), style))
             plain = {"ha": "center", "weight": "normal", "color": None}
             cells += [] if heading else [(texts[j], ticks[j], (0, middle), plain) for j in shown]
         return cells

@@ -9,7 +9,7 @@ import numpy as np
 from skcr._common import Array, check_choice
 from skcr.plotting._axes import has_panels
 from skcr.plotting._curves import Curve, CurveDisplay
-from skcr.plotting._groups import Groups, hazard_limits, one_outcome, only
+from skcr.plotting._groups import Groups, hazard_limits, one_outcome, only, variable_name
 from skcr.plotting._incidence import by_panel, model_probabilities, with_table
 from skcr.plotting._subjects import (
     arranged,
@@ -149,7 +149,9 @@ class SurvivalDisplay(CurveDisplay):
             titled = panels or (len(shown) == 1 and any(first.names))
             (panel,) = arranged(curve, first.names, own, titled)
             drawn.append(replace(panel, note=note, table=tuple(table)))
-        return cls(drawn, "Time", f"1 − {label}" if complement else label).plot(ax)
+        return cls(
+            drawn, "Time", f"1 − {label}" if complement else label, variable_name(groups)
+        ).plot(ax)
 
     @classmethod
     def from_estimator(
@@ -256,7 +258,7 @@ class CumulativeHazardDisplay(CurveDisplay):
             (panel,) = arranged(found.cumulative_hazard, found.names, own, panels)
             drawn.append(with_table(replace(panel, note=note), found, at_risk, events, labels, own))
         label = axis_label("Cumulative hazard", labels, shown, found.names, panels)
-        return cls(drawn, "Time", label).plot(ax)
+        return cls(drawn, "Time", label, variable_name(groups)).plot(ax)
 
     @classmethod
     def from_estimator(

@@ -15,6 +15,7 @@ from skcr.plotting import (
     StackedDisplay,
     SurvivalDisplay,
 )
+from skcr.plotting._axes import wrapped
 from tests.helpers import first_events
 from tests.plotting.reading import assert_readable, at, band, legend, looks, table, written
 
@@ -312,3 +313,52 @@ def test_cells_that_the_user_removes_stay_away():
         text.remove()
     ax.set_xticks([0, 1])
     assert table(ax) == []
+
+
+@pytest.mark.parametrize("Display", [*WITH_TABLES, HazardDisplay])
+def test_the_legend_is_headed_by_the_name_of_the_groups_column(Display):
+    stage = pd.Series(np.where(X["a"] > 0, 4, 3), name="_$stage$")
+    for groups, expected in ((stage, "_$stage$"), (stage.to_frame(), "_$stage$"), (ARM, "")):
+        title = Display.from_target(Y, groups=groups, cause=1).ax_.get_legend().get_title()
+        assert title.get_text() == expected and not title.get_parse_math()
+
+
+def test_the_legend_loses_its_heading_when_other_groups_join_it():
+    ax = IncidenceDisplay.from_target(Y, groups=pd.Series(ARM, name="arm"), cause=1).ax_
+    IncidenceDisplay.from_target(Y, groups=pd.Series(X["a"] > 1, name="high"), cause=1, ax=ax)
+    assert ax.get_legend().get_title().get_text() == ""
+
+
+def test_a_numbered_group_stands_clear_of_its_first_count():
+    ax = IncidenceDisplay.from_target(Y, groups=np.where(X["a"] > 0, 4, 3), cause=1).ax_
+    ax.figure.canvas.draw()
+    _, name, count, *_ = ax.texts
+    assert name.get_text() == "3"
+    gap = count.get_window_extent().x0 - name.get_window_extent().x1
+    assert gap > 2 * name.get_window_extent().width
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_the_legend_covers_no_curve_once_the_users_axes_shrink_for_the_table(pyplot, layout):
+    figure, ax = pyplot.subplots(layout=layout)
+    groups = np.resize([f"Group {number}, who came by referral" for number in range(6)], len(Y))
+    display = IncidenceDisplay.from_target(Y, groups=groups, cause=1, events=True, ax=ax)
+    assert_readable(figure)
+    box = ax.get_legend().get_window_extent()
+    for line in display.lines_:
+        path = line.get_transform().transform_path(line.get_path())
+        assert not path.intersects_bbox(box, filled=False)
+
+
+def test_a_long_label_leaves_no_word_alone_on_its_last_line():
+    assert wrapped("Predicted risk of cause 1 by time 120", 35) == (
+        "Predicted risk of\ncause 1 by time 120"
+    )
+
+
+def test_the_tables_of_the_users_panels_are_level_and_no_legend_covers_a_p(pyplot):
+    figure, axes = pyplot.subplots(1, 2, figsize=(6.7, 3.5))
+    IncidenceDisplay.from_target(Y, groups=pd.Series(ARM, name="arm"), p_value=True, ax=axes)
+    assert_readable(figure)
+    first, second = (ax.texts[-1].get_window_extent().y0 for ax in axes)
+    assert first == pytest.approx(second)

@@ -31,6 +31,29 @@ html_copy_source = False
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
+# The page that explains each estimator, or else each module, for the API's pages to link to.
+autosummary_context = {
+    "guides": {
+        "AalenJohansen": "models/aalen-johansen",
+        "CauseSpecificBoosting": "models/boosting",
+        "CauseSpecificCox": "models/cox",
+        "CauseSpecificLearner": "models/learner",
+        "ClaytonJointCR": "models/clayton",
+        "FineGray": "models/fine-gray",
+        "GompertzCIF": "models/gompertz-cif",
+        "PenaltySearchCV": "penalties",
+        "PlackettDale": "models/plackett-dale",
+        "PseudoObservationGEE": "models/pseudo-observations",
+        "PseudoObservationRegressor": "models/pseudo-observations",
+        "ShenThallMultistate": "models/shen-thall",
+        "skcr.exceptions": "diagnostics",
+        "skcr.inference": "inference",
+        "skcr.lifelines": "lifelines",
+        "skcr.model_selection": "evaluation",
+        "skcr.plotting": "figures",
+        "skcr.tables": "tables",
+    }
+}
 autodoc_typehints = "none"
 napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False

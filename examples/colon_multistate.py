@@ -1,8 +1,9 @@
 """Shen and Thall's published analysis
 
-The defaults of `ShenThallMultistate` reproduce the table in which Shen and Thall analyse the colon
-trial. The figure shows how that model fits, and the median time left after a relapse, with
-bootstrap bands.
+The defaults of `ShenThallMultistate` come close to the table in which Shen and Thall analyse the
+colon trial. The left panel shows that this model understates the gap between the arms, which is
+why [the tutorial](tutorials/relapse_and_death.py) chooses another. The right panel has the median
+time left after a relapse, with bands from a short bootstrap.
 """
 
 import matplotlib.pyplot as plt
@@ -33,7 +34,7 @@ groups = pd.Categorical.from_codes(X["treated"].astype(int), arms)
 FitDisplay.from_estimator(
     model, X, y, kind="overall_survival", groups=groups, bands="observed", times=years, ax=left
 )
-left.set(xlabel="Years", title="The model and Kaplan–Meier")
+left.set(xlabel="Years", title="The model and the data")
 
 patients = pd.DataFrame({"treated": [0, 1], "log_nodes": np.log(2)})
 ResidualLifeDisplay.from_estimator(

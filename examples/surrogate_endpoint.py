@@ -3,7 +3,8 @@
 An early endpoint can replace survival in a trial only if the two are closely related. This script
 measures that association in the colon trial, and draws survival given the time of relapse. A strong
 association is not enough: it does not show that a treatment's effect on one predicts its effect on
-the other.
+the other. The model does not know that death ends follow-up, so its curves begin to fall before
+the given time of relapse.
 """
 
 import matplotlib.pyplot as plt

@@ -1,16 +1,23 @@
 """Typeset formulas as MathML while the manual is built, so that a browser needs no script."""
 
+import re
+
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
 
 
+def mathml(node, as_block):
+    # Browsers leave no space between a function's name and an argument without brackets.
+    return tex2mathml(re.sub(r"\\log ", r"\\log\\,", node.astext()), as_block=as_block)
+
+
 def inline(writer, node):
-    writer.body.append(tex2mathml(node.astext(), as_block=False))
+    writer.body.append(mathml(node, as_block=False))
     raise nodes.SkipNode
 
 
 def block(writer, node):
-    writer.body.append(f'<div class="formula">{tex2mathml(node.astext(), as_block=True)}</div>')
+    writer.body.append(f'<div class="formula">{mathml(node, as_block=True)}</div>')
     raise nodes.SkipNode
 
 

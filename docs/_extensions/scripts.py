@@ -131,7 +131,7 @@ def write_pages(app):
 def link_to_pages(app, name, source):
     """A link to a script, which works in a checkout, goes to the script's page in the manual."""
     for script, page in PAGES.items():
-        target = rf"\]\((?:[./]*examples/(?:tutorials/)?)?{script.name}"
+        target = rf"\]\((?:[./]*examples/)?(?:tutorials/)?{script.name}"
         source[0] = re.sub(target, f"](/{page}.md", source[0])
 
 

@@ -35,7 +35,8 @@ print("Left out:", len(everyone) - len(patients))
 # %% [markdown]
 # The target `y` holds a time and a label for the *first* thing that happened. A patient who
 # progressed and died later counts as a progression. `censored` names the label of those to whom
-# nothing had happened when follow-up ended.
+# nothing had happened when follow-up ended. If your table already has one column of outcomes, as
+# numbers or as text, pass that as `event`. There may be any number of causes.
 #
 # In `X`, give a column of groups the dtype `category`; for a column of text, that is
 # `.astype("category")`. Its first level is the reference, and
@@ -187,7 +188,8 @@ for ax in fit.ax_:
 # Readers understand risks better than ratios. `average_risk_difference` predicts each patient's
 # risk twice, with a small spike and with a large one, and averages the predictions. So it compares
 # the groups at the same mix of age and sex. Its intervals come from the bootstrap. We take 100
-# resamples to save time; for a paper, take 1,000 or more.
+# resamples to save time; for a paper, take 1,000 or more. If the column has more than two levels,
+# choose two with `values=(control, treated)`.
 
 # %%
 adjusted = inference.average_risk_difference(

@@ -75,7 +75,7 @@ question = {"cause": "relapse", "horizon": 5}
 
 # %%
 lasso = pipeline(skcr.CauseSpecificCox(l1_ratio=1, **question))
-search = PenaltySearchCV(lasso, alphas=np.geomspace(0.2, 0.002, 10)).fit(X_train, y_train)
+search = PenaltySearchCV(lasso, alphas=np.geomspace(0.2, 0.002, 15)).fit(X_train, y_train)
 chosen = search.best_estimator_[-1]
 print(f"alpha = {search.alpha_:.3f}")
 print(pd.DataFrame(chosen.coef_.T, index=chosen.coef_names_, columns=chosen.causes_).round(3))

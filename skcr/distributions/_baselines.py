@@ -6,16 +6,15 @@ Its formulas take log time, so that they hold from t = 0 to t = ∞, and use onl
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from operator import mul
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from skcr._common import Array
-from skcr.distributions._jet import Value, exp, expm1, log, total, value_of
+from skcr.distributions._jet import Value, exp, expm1, log, value_of
 from skcr.distributions._parameters import Shape, Term
 from skcr.distributions._special import capped_exp, damped_exp, log_growth
 from skcr.distributions._spline import SlopeBasis
@@ -50,14 +49,6 @@ class Baseline(ABC):
     def level(self, *constants: Value) -> Value:
         """What the intercept has beside the logarithm of the factor: log H at t = 1."""
         return next(self.logs(0.0, *constants))
-
-    def log_cumulative_at(self, log_t: Array) -> Callable[..., Value]:
-        """log H at fixed times, as a function of the `constants`, to be called many times."""
-        return lambda *constants: next(self.logs(log_t, *constants))
-
-    def log_hazard_at(self, log_t: Array) -> Callable[..., Value]:
-        """log h at fixed times, likewise."""
-        return lambda *constants: list(self.logs(log_t, *constants))[1]
 
     @abstractmethod
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
@@ -306,16 +297,6 @@ class Spline(Baseline):
     def _log_slope(slope: Value) -> Value:
         """Where the slope is 0, rounding must not take it below, nor its logarithm be infinite."""
         return log(slope + np.maximum(-value_of(slope), 0.0) + 1e-100)
-
-    def log_cumulative_at(self, log_t: Array) -> Callable[..., Value]:
-        integrals = self.basis.functions(log_t, 0)
-        return lambda *slopes: total(map(mul, slopes, integrals))
-
-    def log_hazard_at(self, log_t: Array) -> Callable[..., Value]:
-        log_cumulative, functions = self.log_cumulative_at(log_t), self.basis.functions(log_t, 1)
-        return lambda *slopes: (
-            log_cumulative(*slopes) - log_t + self._log_slope(total(map(mul, slopes, functions)))
-        )
 
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         slopes = self.constants(*shapes)

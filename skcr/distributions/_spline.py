@@ -28,7 +28,7 @@ class SlopeBasis:
         self._anchors = np.append(self.knots[:1] if self.size > 1 else 0.0, self.knots)
 
     @cached_property
-    def _polynomials(self) -> tuple[Array, Array]:
+    def polynomials(self) -> tuple[Array, Array]:
         """Of the integrals and of the functions: shapes (functions, powers, pieces)."""
         slopes = np.zeros((self.size, 3, len(self._anchors)))
         slopes[0, 0, 0] = slopes[-1, 0, -1] = 1.0
@@ -51,17 +51,25 @@ class SlopeBasis:
         piece = np.searchsorted(self.knots, value_of(u), side="right")
         return piece, u - self._anchors[piece]
 
+    def powers(self, u: Array, piece: int) -> Array:
+        """What a piece's `polynomials` multiply at `u`, by rows. The outer pieces are lines."""
+        out = np.empty((4 if 0 < piece < len(self.knots) else 2, len(u)))
+        out[0], out[1] = 1.0, u - self._anchors[piece]
+        for power in range(2, len(out)):
+            np.multiply(out[power - 1], out[1], out=out[power])
+        return out
+
     def functions(self, u: Value, derivative: int) -> list[Value]:
         """Each integral at `u`, or with `derivative` = 1 each function."""
         piece, offset = self._locate(u)
-        return [_horner(own.take(piece, axis=1), offset) for own in self._polynomials[derivative]]
+        return [_horner(own.take(piece, axis=1), offset) for own in self.polynomials[derivative]]
 
     def combined(self, u: Value, derivative: int, slopes: tuple[Value, ...]) -> Value:
         """The sum of `functions`, each times its slope."""
         if any(isinstance(slope, Jet) for slope in slopes):
             return total(s * f for s, f in zip(slopes, self.functions(u, derivative), strict=True))
         piece, offset = self._locate(u)
-        polynomial = np.tensordot(slopes, self._polynomials[derivative], 1)
+        polynomial = np.tensordot(slopes, self.polynomials[derivative], 1)
         return _horner(polynomial.take(piece, axis=1), offset)
 
     def embedding(self, simpler: "SlopeBasis") -> Array | None:

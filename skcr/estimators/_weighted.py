@@ -14,15 +14,20 @@ from skcr.estimators._knots import with_outer_events
 from skcr.estimators._parametric import ParametricProblem, margin_settings
 from skcr.estimators._regression import Equations
 from skcr.likelihoods._joint import Factor, Part
-from skcr.likelihoods._weighted import WeightedLikelihood, WeightedRows, weighted_scores
+from skcr.likelihoods._weighted import WeightedLikelihood, weighted_scores
+from skcr.likelihoods._weighted_rows import WeightedRows
 from skcr.results._fit import Fit
 from skcr.results._parametric_curves import all_unknown
-from skcr.solver._newton import Evaluation, Solution, newton_step
+from skcr.solver._constrained import minimise_constrained
+from skcr.solver._newton import Evaluation, Solution, merge_solutions, newton_step
 from skcr.solver._search import Search, subsample
 
 # A subsample has at least so many rows, and so many for each parameter. Its maximum is then near
 # enough for three or four steps on all the rows, which pays where they are this multiple of it.
 _SAMPLE_ROWS, _ROWS_PER_PARAMETER, _SAMPLE_PAYS = 3000, 100, 5
+# On so many times, the maximum is within about 1e-5 of that on all, and a pass costs only what the
+# rows do. It is sought to this tolerance, and one more short step is taken on trust.
+_BINS, _BINNED_TOL, _SHORT_STEP = 2048, 1e-2, 0.5
 # A joint fit is bent if a coefficient is this many standard errors from the weighted one.
 _BENT = 3.0
 # Under another link, if a mean curve is far from Aalen–Johansen's, and by this much.
@@ -60,12 +65,18 @@ class WeightedProblem(ParametricProblem):
         return [Factor([k], [], []) for k in self.causes]
 
     @cached_property
+    def binned(self) -> WeightedRows:
+        """The rows on few times, for a start."""
+        return self.rows.binned(_BINS) if len(self.rows.times) > 2 * _BINS else self.rows
+
+    @cached_property
     def sample(self) -> WeightedRows | None:
-        rows, n_parameters = self.rows, self.layout.size // len(self.parts)
+        n_parameters = self.layout.size // len(self.parts)
         size = max(_SAMPLE_ROWS, _ROWS_PER_PARAMETER * n_parameters)
-        if len(rows.weight) <= _SAMPLE_PAYS * size:
+        if len(self.rows.weight) <= _SAMPLE_PAYS * size:
             return None
-        chosen = subsample(rows.code, rows.exit, rows.weight, size)
+        rows = self.binned
+        chosen = subsample(rows.code, self.rows.exit, rows.weight, size)
         causes = [Part(k, rows.exit, rows.code == k + 1) for k in self.causes]
         return rows.thinned(*with_outer_events(*chosen, causes, rows.weight))
 
@@ -75,6 +86,24 @@ class WeightedProblem(ParametricProblem):
         if self.sample is not None:
             sample = WeightedLikelihood(self.layout, self.sample, k)
         return self.search_over(factor, whole, sample)
+
+    def _best(self, factor: Factor) -> tuple[Array, Solution]:
+        """A cause's slots and maximum. On many times, most of the steps are taken on a few."""
+        search, (k,) = self.search(factor), factor.parts
+        space, rivals = search.space, any(each.restarts for each in self.layout.baseline(k).shapes)
+        if not (self.sample is None or self.binned is self.rows or rivals):
+            loss = WeightedLikelihood(self.layout, self.binned, k)
+            near = replace(search, loss=loss, tol=_BINNED_TOL).best()
+            if not near.failure:
+                step = newton_step(near.x, near.at, space, _SHORT_STEP)
+                x = np.clip(near.x + step.move, step.low, step.high)
+                found = minimise_constrained(search.loss, x, space, search.tol, search.max_iter)
+                if not found.failure:
+                    return space.free, replace(found, n_iter=near.n_iter + 1 + found.n_iter)
+        return space.free, search.best()
+
+    def maximise(self) -> Solution:
+        return merge_solutions([self._best(factor) for factor in self.factors], self.start)
 
     def meat(self, x: Array, threshold: float = 0.0) -> Array:
         causes = list(self.causes.values())

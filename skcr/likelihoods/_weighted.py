@@ -8,92 +8,37 @@ W is the number at risk over Kaplan–Meier's event-free curve just before, and 
 the distinct times. So the integral is a cumulative sum from the end, and a pass takes linear time.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcr._arrays import blocks, divide
+from skcr._arrays import blocks
 from skcr._common import Array
-from skcr.distributions._jet import Jet, Value, value_of
 from skcr.distributions._margin import log_time
-from skcr.likelihoods._assembly import Block, Totals
+from skcr.likelihoods._fixed_times import Expansion, at_times
 from skcr.likelihoods._margins import Layout, Margins
-from skcr.nonparametric._life_table import life_table
+from skcr.likelihoods._weighted_rows import WeightedRows
 from skcr.solver._newton import Evaluation
-from skcr.targets._records import Events
 
-# Rows or times in a block: its few dozen arrays then stay in cache.
-_BLOCK = 8192
-# A hazard this near to 1 leaves no one event-free.
-_EXHAUSTED = 1.0 - 1e-12
+# Rows in a block: their columns then stay in cache.
+_BLOCK = 4096
 
 
-@dataclass(frozen=True)
-class WeightedRows:
-    """Rows in the order of their exits, on the grid of the distinct times, which begins with 0.
+def _within(positions: Array, times: slice) -> tuple[slice, Array]:
+    """Which of some rising positions in the grid are among `times`, and where they are in those."""
+    own = slice(*positions.searchsorted([times.start, times.stop]))
+    return own, positions[own] - times.start
 
-    `order` has each row's place in the data, and `design` is transposed, with ones first. `entry`
-    and `exit` are positions in the grid. `observable[j]` is W just before its time j. Where
-    Kaplan–Meier's curve reaches 0 and others enter later, it begins again, and no row is carried
-    across: `ends[j]` is then the last position to which a row that leaves at j is carried.
+
+class _Pass(NamedTuple):
+    """log h at the times of events; what multiplies exp(xβ) in each row, with its derivatives by
+    the shapes as further rows; and the loss.
     """
 
-    order: Array
-    design: Array
-    weight: Array
-    code: Array
-    entry: Array | None
-    exit: Array
-    times: Array
-    observable: Array
-    ends: Array | None
-
-    @classmethod
-    def of(cls, design: Array, events: Events) -> "WeightedRows":
-        table, (_, exit, enter, _) = life_table(events), events.ranked
-        hazard = divide(table.failed.sum(axis=0), table.at_risk)
-        event_free = np.cumprod(np.where(hazard < _EXHAUSTED, 1.0 - hazard, 1.0))
-        observable = np.append(0.0, table.at_risk / np.append(1.0, event_free[:-1]))
-        breaks, ends = 1 + np.flatnonzero(hazard[: exit.max()] >= _EXHAUSTED), None
-        if len(breaks):
-            ends = np.append(breaks, len(hazard))[np.searchsorted(breaks, range(len(observable)))]
-        order, columns = np.argsort(exit), np.ones((1 + design.shape[1], len(exit)))
-        design.T.take(order, axis=1, out=columns[1:], mode="clip")
-        weight, code = events.weight[order], events.code[order]
-        entry, times = None if enter is None else enter[order], np.append(0.0, table.times)
-        return cls(order, columns, weight, code, entry, exit[order] + 1, times, observable, ends)
-
-    def thinned(self, rows: Array, weight: Array) -> "WeightedRows":
-        """Some rows with new weights, on their own grid, with the mean of W in each interval."""
-        weight, rows = weight[np.argsort(rows)], np.sort(rows)
-        entry, exit = None if self.entry is None else self.entry[rows], self.exit[rows]
-        kept = np.union1d(
-            np.append(exit, [0, len(self.times) - 1]), exit if entry is None else entry
-        )
-        mean = np.add.reduceat(self.observable[1:], kept[:-1]) / np.diff(kept)
-        return replace(
-            self,
-            order=self.order[rows],
-            design=self.design[:, rows],
-            weight=weight,
-            code=self.code[rows],
-            entry=None if entry is None else np.searchsorted(kept, entry),
-            exit=np.searchsorted(kept, exit),
-            times=self.times[kept],
-            observable=np.append(0.0, mean),
-            ends=None if self.ends is None else np.searchsorted(kept, self.ends[kept], "right") - 1,
-        )
-
-
-class _Terms(NamedTuple):
-    """What depends on the baseline: log Λ′ at the events, and what `_baseline` gives."""
-
-    log_hazards: list[tuple[Block, Value]]
-    cumulative: Array
-    after: Array
-    logs: list[Any]
+    log_hazards: list[Expansion]
+    exposure: Array
+    loss: Evaluation
 
 
 class WeightedLikelihood:
@@ -104,76 +49,64 @@ class WeightedLikelihood:
     def __init__(self, layout: Layout, rows: WeightedRows, part: int) -> None:
         self.layout, self.rows, self.part, self.weight = layout, rows, part, rows.weight
         self.linear, self.shapes = layout.linear_slots[part], layout.shape_slots(part)
-        log_t, family = log_time(rows.times) - np.log(layout.units[part]), layout.baseline(part)
-        self.grid = [(j, family.log_cumulative_at(log_t[j])) for j in blocks(len(log_t), 1, _BLOCK)]
+        self.log_unit, family = np.log(layout.units[part]), layout.baseline(part)
+        log_t, self.failed = log_time(rows.times) - self.log_unit, rows.code == part + 1
         # 1 / W(s) for the rows with another cause, which are carried on.
-        competing = (rows.code > 0) & (rows.code != part + 1)
-        self.carried = competing / rows.observable[rows.exit]
-        self.events, failed = [], np.flatnonzero(rows.code == part + 1)
-        # Filled afresh in each pass. Allocating so much anew would take as long as filling it.
-        self._sums = np.empty((2, 1 + len(self.shapes), len(log_t)))
+        self.carried = ((rows.code > 0) & ~self.failed) * rows.inverse
+        # The events count only through their sum of each column, and their weight at each time.
+        own = rows.weight * self.failed
+        self.event_sums, counts = rows.design @ own, np.bincount(rows.exit, own)
+        self.event_times = np.flatnonzero(counts > 0)
+        self.event_counts = counts[self.event_times]
+        self.grid, self.events = at_times(family, log_t), at_times(family, log_t[self.event_times])
         # The last point with derivatives, whose terms the scores at the maximum need again.
-        self._last: tuple[Array, Array, _Terms] | None = None
-        for own in (failed[block] for block in blocks(len(failed), 1, _BLOCK)):
-            block = Block(own, rows.design[:, own], rows.weight[own], {})
-            self.events.append((block, family.log_hazard_at(log_t[rows.exit[own]])))
+        self._last: tuple[Array, Array, _Pass] | None = None
 
-    def _log_hazards(self, margins: Margins) -> Iterator[tuple[Block, Value]]:
-        """log Λ′(s) at the cause's events."""
-        constants, _, level = margins.constants(self.part)
-        for block, log_hazard in self.events:
-            linear = margins.x[self.linear] @ block.design - np.log(self.layout.units[self.part])
-            if margins.free is not None:
-                linear = Jet.variable(linear, self.linear[0])
-            yield block, linear - level + log_hazard(*constants)
+    def _sweep(
+        self, logs: Iterator[Expansion], width: int, multiples: Array | None
+    ) -> tuple[Array, Array]:
+        """The rows' exposure and Σ multiples · ∂²H, from log H in blocks, the last first.
 
-    def _baseline(self, margins: Margins) -> tuple[Array, Array, list[Any]]:
-        """H on the grid, with its derivatives by the shapes as further rows; the sums of W dH that
-        come after each time, likewise; and log H, block by block from the last.
+        Nothing as long as the grid is kept, so that the work stays in cache.
         """
-        constants, _, level = margins.constants(self.part)
-        shapes, observable = self.shapes * (margins.free is not None), self.rows.observable
-        cumulative, after = self._sums[:, : 1 + len(shapes)]
-        after[:, -1] = 0.0
-        logs = []
-        for j, log_cumulative in self.grid[::-1]:
-            logs.append(own := log_cumulative(*constants) - level)
-            np.exp(value_of(own), out=cumulative[0, j])
-            for row, slot in enumerate(shapes, 1):
-                slope = own.gradient.get(slot, 0.0) if isinstance(own, Jet) else 0.0
-                np.multiply(cumulative[0, j], slope, out=cumulative[row, j])
-            stop = min(j.stop, len(observable) - 1)
-            if stop > j.start:
-                steps = np.diff(cumulative[:, j.start : stop + 1])
-                steps *= observable[j.start + 1 : stop + 1]
-                steps[:, -1] += after[:, stop]
-                np.cumsum(steps[:, ::-1], axis=1, out=after[:, j.start : stop][:, ::-1])
-        return (
-            cumulative,
-            after if self.rows.ends is None else after - after[:, self.rows.ends],
-            logs,
-        )
-
-    def _terms(self, x: Array, free: Array | None) -> _Terms:
-        own = slice(self.linear[0], self.layout.starts[self.part + 1])
-        if (
-            free is not None
-            and self._last
-            and all(map(np.array_equal, self._last[:2], (x[own], free[own])))
-        ):
-            return self._last[2]
-        margins, self._last = Margins(self.layout, x, free), None
-        terms = _Terms(list(self._log_hazards(margins)), *self._baseline(margins))
-        self._last = None if free is None else (x[own].copy(), free[own].copy(), terms)
-        return terms
-
-    def _exposure(self, cumulative: Array, after: Array, block: slice) -> Array:
-        """What multiplies exp(xβ) in some rows, for each row of `cumulative`."""
-        exit, entry = self.rows.exit[block], self.rows.entry
-        exposure = after.take(exit, axis=1)
-        exposure *= self.carried[block]
-        exposure += cumulative.take(exit, axis=1)
-        return exposure if entry is None else exposure - cumulative.take(entry[block], axis=1)
+        rows, observable = self.rows, self.rows.observable
+        (entries, entry), (breaks, end) = rows.entries, rows.breaks
+        exposure, bend = np.empty((width, len(self.weight))), np.zeros((width - 1, width - 1))
+        # Entries fall in no order, and in this shape each costs one trip to memory.
+        at_entries, at_breaks = np.empty((len(entries), width)), np.empty((width, len(breaks)))
+        # The sum of W dH after the block, and H where that begins.
+        later, following = np.zeros(width), None
+        for own in logs:
+            j = own.times
+            cumulative = np.empty_like(own.rows)
+            np.exp(own.rows[0], out=cumulative[0])
+            np.multiply(own.rows[1:], cumulative[0], out=cumulative[1:])
+            if following is not None:
+                later = later + (following - cumulative[:, -1]) * observable[j.stop]
+            after = np.empty_like(cumulative)
+            np.subtract(cumulative[:, 1:], cumulative[:, :-1], out=after[:, :-1])
+            after[:, :-1] *= observable[j.start + 1 : j.stop]
+            after[:, -1] = later
+            np.cumsum(after[:, ::-1], axis=1, out=after[:, ::-1])
+            later, following = after[:, 0], cumulative[:, 0]
+            leaving, at = _within(rows.exit, j)
+            carried = after.take(at, axis=1, mode="clip")
+            if len(breaks):
+                met, places = _within(breaks, j)
+                at_breaks[:, met] = after[:, places]
+                carried -= at_breaks[:, end[leaving]]
+            carried *= self.carried[leaving]
+            np.add(carried, cumulative.take(at, axis=1, mode="clip"), out=exposure[:, leaving])
+            if len(entries):
+                met, places = _within(entries, j)
+                at_entries[met] = cumulative.take(places, axis=1, mode="clip").T
+            if multiples is not None:
+                # ∂²H = ∂H ∂log H + H ∂²log H.
+                cumulative = cumulative * multiples[j]
+                bend += cumulative[1:] @ own.rows[1:].T + own.curvature(cumulative[0])
+        for block in blocks(len(entry), 1, _BLOCK):
+            exposure[:, block] -= at_entries.take(entry[block], axis=0, mode="clip").T
+        return exposure, bend
 
     def _multiples(self, risk: Array) -> Array:
         """How often H at each time of the grid counts in Σ risk · exposure."""
@@ -181,74 +114,85 @@ class WeightedLikelihood:
         joining = np.bincount(rows.exit, risk * self.carried, size)
         if rows.ends is not None:
             joining -= np.bincount(rows.ends, joining, size)
-        carried = np.cumsum(joining[:-1]) * rows.observable[1:]
-        multiples = np.bincount(rows.exit, risk, size) - np.diff(carried, prepend=0.0, append=0.0)
-        return multiples if rows.entry is None else multiples - np.bincount(rows.entry, risk, size)
+        carried = np.cumsum(joining[:-1], out=joining[:-1])
+        carried *= rows.observable[1:]
+        multiples = np.bincount(rows.exit, risk, size)
+        multiples[:-1] -= carried
+        multiples[1:] += carried
+        if rows.entry is not None:
+            multiples -= np.bincount(rows.entry, risk, size)
+        return multiples
+
+    def _pass(self, x: Array, free: Array | None) -> _Pass:
+        own = slice(self.linear[0], self.layout.starts[self.part + 1])
+        if (
+            free is not None
+            and self._last
+            and all(map(np.array_equal, self._last[:2], (x[own], free[own])))
+        ):
+            return self._last[2]
+        constants, _, level = Margins(self.layout, x, free).constants(self.part)
+        shapes, self._last = self.shapes * (free is not None), None
+        risk = x[self.linear] @ self.rows.design
+        np.multiply(np.exp(risk, out=risk), self.weight, out=risk)
+        multiples = self._multiples(risk) if free is not None and free[shapes].any() else None
+        logs = self.grid.log_cumulative(constants, level, shapes)
+        exposure, bend = self._sweep(logs, 1 + len(shapes), multiples)
+        log_hazards = list(self.events.log_hazard(constants, level, shapes))
+        at_events = sum(each.rows @ self.event_counts[each.times] for each in log_hazards)
+        linear = x[self.linear] @ self.event_sums - self.log_unit * self.event_sums[0]
+        value = float(exposure[0] @ risk - linear - at_events[0])
+        if free is None:
+            return _Pass(log_hazards, exposure, Evaluation(value))
+        bend -= sum(each.curvature(self.event_counts[each.times]) for each in log_hazards)
+        width = len(self.linear)
+        products = np.zeros((width + len(shapes), width))
+        for block in blocks(len(risk), 1, _BLOCK):
+            design, expected = self.rows.design[:, block], exposure[:, block] * risk[block]
+            products[:width] += (design * expected[0]) @ design.T
+            products[width:] += expected[1:] @ design.T
+        slots = [*self.linear, *shapes]
+        gradient, hessian = np.zeros(len(x)), np.zeros((len(x), len(x)))
+        gradient[slots] = products[:, 0] - np.append(self.event_sums, at_events[1:])
+        hessian[np.ix_(slots, self.linear)] = products
+        hessian[np.ix_(self.linear, shapes)] = products[width:].T
+        hessian[np.ix_(shapes, shapes)] = (bend + bend.T) / 2
+        found = _Pass(log_hazards, exposure, Evaluation(value, gradient, hessian))
+        self._last = x[own].copy(), free[own].copy(), found
+        return found
 
     def evaluate(
         self, x: Array, free: Any, threshold: float = 0.0, added: Any = None
     ) -> Evaluation:
-        log_hazards, cumulative, after, logs = self._terms(x, free)
-        totals = Totals(self.layout, free is not None)
-        for events, row in log_hazards:
-            totals.add(events, row)
-        (value, gradient, hessian), risk = totals.loss(), np.empty(len(self.weight))
-        width = len(self.linear)
-        gram, cross = np.zeros((width, width)), np.zeros((len(cumulative), width))
-        for block in blocks(len(risk), 1, _BLOCK):
-            design = self.rows.design[:, block]
-            risk[block] = self.weight[block] * np.exp(x[self.linear] @ design)
-            expected = self._exposure(cumulative, after, block) * risk[block]
-            value += float(expected[0].sum())
-            if free is not None:
-                gram += (design * expected[0]) @ design.T
-                cross += expected @ design.T
-        if free is None:
-            return Evaluation(value)
-        gradient[self.linear] += cross[0]
-        gradient[self.shapes] += cross[1:, 0]
-        hessian[np.ix_(self.linear, self.linear)] += gram
-        hessian[np.ix_(self.shapes, self.linear)] += cross[1:]
-        hessian[np.ix_(self.linear, self.shapes)] += cross[1:].T
-        if free[self.shapes].any():
-            self._add_shape_curvature(hessian, self._multiples(risk), cumulative, logs)
-        return Evaluation(value, gradient, hessian)
+        return self._pass(x, free).loss
 
-    def _add_shape_curvature(
-        self, hessian: Array, multiples: Array, cumulative: Array, logs: list[Jet]
-    ) -> None:
-        """Σ multiples · ∂²H, where ∂²H = ∂H ∂log H + H ∂²log H."""
-        for (j, _), own in zip(self.grid[::-1], logs, strict=True):
-            counted = cumulative[:, j] * multiples[j]
-            for slot, slope in own.gradient.items():
-                hessian[slot, self.shapes] += counted[1:] @ slope
-            for (a, b), bend in own.hessian.items():
-                hessian[[a, b], [b, a]] += float((counted[0] * bend).sum())
+    def scorer(self, x: Array, free: Array) -> Callable[[slice, Array], None]:
+        """What writes some rows' gradients into the part's slots of an array (slots, rows)."""
+        log_hazards, exposure, _ = self._pass(x, free)
+        at_event = np.ones((1 + len(self.shapes), len(self.event_times)))
+        for own in log_hazards:
+            at_event[1:, own.times] = own.rows[1:]
+        place = np.zeros(len(self.rows.times), dtype=np.intp)
+        place[self.event_times] = np.arange(len(self.event_times))
 
-    def scores(self, x: Array, free: Array, pieces: Sequence[slice]) -> Iterator[Array]:
-        """Each row's gradient by the part's slots but the link: (slots, rows) for each piece."""
-        log_hazards, cumulative, after, _ = self._terms(x, free)
-        at_event = np.zeros((1 + len(self.shapes), len(self.weight)))
-        for block, row in log_hazards:
-            for line, slot in zip(at_event, [self.linear[0], *self.shapes], strict=True):
-                line[block.rows] = row.gradient.get(slot, 0.0)
-        for piece in pieces:
+        def write(piece: slice, out: Array) -> None:
             design = self.rows.design[:, piece]
-            expected = self._exposure(cumulative, after, piece) * np.exp(x[self.linear] @ design)
-            residual = at_event[:, piece] - expected
-            yield np.vstack([design * residual[0], residual[1:]])
+            residual = at_event.take(place[self.rows.exit[piece]], axis=1, mode="clip")
+            residual *= self.failed[piece]
+            residual -= exposure[:, piece] * np.exp(x[self.linear] @ design)
+            np.multiply(design, residual[0], out=out[self.linear[0] : self.linear[-1] + 1])
+            out[self.shapes] = residual[1:]
+
+        return write
 
 
 def weighted_scores(
     causes: Sequence[WeightedLikelihood], x: Array, free: Array
 ) -> Iterator[tuple[Array, Array]]:
     """Each row's gradient for all the causes, in pieces of (rows of the data, gradients)."""
-    order = causes[0].rows.order
-    pieces = list(blocks(len(order), len(x), 32 * _BLOCK))
-    for piece, *found in zip(
-        pieces, *(each.scores(x, free, pieces) for each in causes), strict=True
-    ):
+    order, scorers = causes[0].rows.order, [each.scorer(x, free) for each in causes]
+    for piece in blocks(len(order), len(x), 16 * _BLOCK):
         out = np.zeros((len(x), piece.stop - piece.start))
-        for each, own in zip(causes, found, strict=True):
-            out[each.linear[0] : each.linear[0] + len(own)] = own
+        for write in scorers:
+            write(piece, out)
         yield order[piece], out.T

@@ -131,14 +131,26 @@ def test_with_a_spline_it_follows_fine_gray_and_aalen_johansen(data):
     assert "far_from_data" not in codes(model)
 
 
-def test_blocks_and_the_subsample_change_nothing(monkeypatch):
+@pytest.mark.parametrize("baseline", ["spline", "gompertz"])
+@pytest.mark.parametrize("gap", [0.0, 50.0])
+def test_blocks_bins_and_the_subsample_change_nothing(monkeypatch, baseline, gap):
     X, time, event, entry, weight = late_rows(900)
-    y = skcr.make_target(time=time + np.arange(900) * 1e-5, event=event, entry=entry)
-    expected = weighted(baseline="spline").fit(X, y, weight)
+    time = time + np.arange(900) * 1e-5
+    # With a gap, the first rows have all failed before the others enter.
+    early = np.arange(900) < 200
+    event, factor = np.where(early, np.maximum(event, 1), event), np.where(early, 1 / (1 + gap), 1)
+    y = skcr.make_target(time=time * factor, event=event, entry=entry * factor)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        expected = weighted(baseline=baseline).fit(X, y, weight)
+    assert not gap or "no_one_left" in codes(expected)
     monkeypatch.setattr("skcr.likelihoods._weighted._BLOCK", 100)
+    monkeypatch.setattr("skcr.likelihoods._fixed_times._BLOCK", 70)
+    monkeypatch.setattr("skcr.estimators._weighted._BINS", 40)
     monkeypatch.setattr("skcr.estimators._weighted._SAMPLE_ROWS", 150)
     monkeypatch.setattr("skcr.estimators._weighted._ROWS_PER_PARAMETER", 1)
-    found = weighted(baseline="spline").fit(X, y, weight)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        found = weighted(baseline=baseline).fit(X, y, weight)
+    assert found.converged_
     assert_allclose([found.coef_, found.coef_se_], [expected.coef_, expected.coef_se_], atol=1e-7)
 
 

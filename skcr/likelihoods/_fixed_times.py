@@ -13,7 +13,7 @@ from skcr.distributions._baselines import Baseline, Spline
 from skcr.distributions._jet import Jet, Value
 
 # Times in a block: its few arrays then stay in cache.
-_BLOCK = 8192
+_BLOCK = 16384
 # A slope of 0 is taken as this, so that its logarithm is finite.
 _LEAST_SLOPE = 1e-100
 

@@ -23,6 +23,8 @@ from skcr.solver._newton import Evaluation
 
 # Rows in a block: their columns then stay in cache.
 _BLOCK = 4096
+# A step of the centred parameters that changes no standard error in its first six digits.
+NEGLIGIBLE_STEP = 5e-7
 
 
 def _within(positions: Array, times: slice) -> tuple[slice, Array]:
@@ -123,12 +125,14 @@ class WeightedLikelihood:
             multiples -= np.bincount(rows.entry, risk, size)
         return multiples
 
-    def _pass(self, x: Array, free: Array | None) -> _Pass:
+    def _pass(self, x: Array, free: Array | None, within: float = 0.0) -> _Pass:
+        """At `x`, or the last pass if that was `within` a distance of it."""
         own = slice(self.linear[0], self.layout.starts[self.part + 1])
         if (
             free is not None
             and self._last
-            and all(map(np.array_equal, self._last[:2], (x[own], free[own])))
+            and np.abs(self._last[0] - x[own]).max() <= within
+            and np.array_equal(self._last[1], free[own])
         ):
             return self._last[2]
         constants, _, level = Margins(self.layout, x, free).constants(self.part)
@@ -168,7 +172,7 @@ class WeightedLikelihood:
 
     def scorer(self, x: Array, free: Array) -> Callable[[slice, Array], None]:
         """What writes some rows' gradients into the part's slots of an array (slots, rows)."""
-        log_hazards, exposure, _ = self._pass(x, free)
+        log_hazards, exposure, _ = self._pass(x, free, NEGLIGIBLE_STEP)
         at_event = np.ones((1 + len(self.shapes), len(self.event_times)))
         for own in log_hazards:
             at_event[1:, own.times] = own.rows[1:]

@@ -125,6 +125,13 @@ CODES = {
     ),
     "active_constraint": Code("active constraint: the total risk reaches 1 in some training rows"),
     "fractional_weights": Code("fractional weights were read as frequencies; see robust=True"),
+    "few_clusters": Code("only {count} clusters: the sandwich's errors may be far too small"),
+    "few_at_level": Code(
+        "under four subjects or clusters at a level: the sandwich's error may be far too small"
+    ),
+    "level_without_cases": Code(
+        "no one at a level has this cause by these times: the error may be far too small"
+    ),
     "cut_rows": Code(
         "rows were taken for subjects, but look like spells: see subject= in make_target",
         warning=DataWarning,

@@ -18,6 +18,7 @@ from skcr.distributions._parameters import Term
 from skcr.estimators._base import RiskEstimator
 from skcr.estimators._checks import far_from_data
 from skcr.estimators._docs import estimator
+from skcr.estimators._few_units import levels_without_cases
 from skcr.estimators._regression import Problem, column_usage, penalty_space, specify
 from skcr.likelihoods._estimating_equations import GEE_LINKS, SquaredError
 from skcr.nonparametric._pseudo import pseudo_risks
@@ -229,6 +230,7 @@ class GEEProblem(Problem):
         entries = _entries(self, self.own, self.slots, solution.x)
         sandwich, times = found.inverse @ meat @ found.inverse, thin(self.own.times)
         fit = self.report(entries, solution, found, sandwich, self.curves, times=times)
+        fit = fit.with_diagnostics(levels_without_cases(entries, self.data, times[-1]))
         return fit.with_diagnostics(far_from_data(fit, self.data))
 
 

@@ -14,6 +14,7 @@ from skcr.data._columns import Columns, check_size
 from skcr.data._read import Data
 from skcr.diagnostics._codes import FAILURES, HELD, Diagnostic
 from skcr.distributions._parameters import Term
+from skcr.estimators._few_units import few_units
 from skcr.results._curves import Centred, Curves
 from skcr.results._estimates import Entry, estimates_of
 from skcr.results._fit import Fit, Specification, column_sketch, row_sums
@@ -217,6 +218,8 @@ class Problem:
             diagnostics.append(Diagnostic("active_constraint"))
         if not self.data.sampling.survey and (weight != np.round(weight)).any():
             diagnostics.append(Diagnostic("fractional_weights"))
+        if sandwich is not None and not self.data.wide:
+            diagnostics += few_units(entries, self.data)
         by_subject = self.model.alpha > 0 or (
             sandwich is not None and self.data.sampling.cluster is None
         )

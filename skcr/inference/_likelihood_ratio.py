@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 from skcr._common import Array
 from skcr.inference._nesting import (
     BENT,
+    NO_SANDWICH,
     check_coefficients,
     check_converged,
     compare_structure,
@@ -16,7 +17,7 @@ from skcr.inference._nesting import (
     testable,
 )
 from skcr.inference._period_nesting import in_common_periods, later_periods, same_periods
-from skcr.inference._wald import CONSTRAINED, count_bounds, refer
+from skcr.inference._wald import CONSTRAINED, count_bounds, refer, sandwich_doubts
 from skcr.nonparametric._tests import TestResult, quadratic_form
 from skcr.results._estimates import ASSOCIATION, Estimates
 from skcr.results._fit import Fit
@@ -117,6 +118,8 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     doubts += [CONSTRAINED] * small.has("active_constraint")
     doubts += ["the null leaves a parameter unidentified"] * structure.irregular
     doubts += [BENT] * (small.has("bent_likelihood") or large.has("bent_likelihood"))
+    doubts += sandwich_doubts(large, rows)
+    doubts += [NO_SANDWICH] * (small.estimates.naive is not None and estimates.naive is None)
     if large.runs_off:
         doubts.append("the larger model's maximum is at infinity")
     remarks: tuple[str, ...] = ()

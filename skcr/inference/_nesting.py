@@ -21,6 +21,7 @@ from skcr.targets._labels import key
 # Clayton's λ, whose lowest value is set by the data.
 CLAYTON = "copula", ASSOCIATION
 BENT = "the joint likelihood is bent"
+NO_SANDWICH = "it ignores cluster= or robust=, which only the smaller model has"
 
 
 def check_testable(model: Any, specification: Specification | None) -> Specification:

@@ -12,6 +12,7 @@ from skcr.estimators._regression import Equations
 from skcr.inference._nesting import (
     BENT,
     CLAYTON,
+    NO_SANDWICH,
     check_coefficients,
     check_testable,
     compare_structure,
@@ -132,6 +133,7 @@ def score_test(
     by_data = bool(at_bound[-1]) and CLAYTON in structure.nulls
     doubts = [CONSTRAINED] * fit.has("active_constraint") + [BENT] * fit.has("bent_likelihood")
     doubts += ["the data set the bound of the association"] * by_data
+    doubts += [NO_SANDWICH] * (fit.estimates.naive is not None and not problem.data.sandwich)
     statistic, df = quadratic_form(score, variance)
     n_bounds = int(at_bound.sum()) - by_data
     if n_bounds == 1:

@@ -15,6 +15,7 @@ from skcr.results._fit import Fit
 from skcr.targets._labels import as_list, key
 
 CONSTRAINED = "a constraint is active"
+_THIN = ("few_clusters", "few_at_level", "level_without_cases")
 
 
 def refer(
@@ -42,6 +43,15 @@ def count_bounds(fit: Fit, rows: Any, nulls: Array) -> tuple[int, list[str]]:
     by_data = on_bound & np.array(clayton, dtype=bool)
     doubts = ["the data set the bound of the association"] * bool(by_data.any())
     return int((on_bound & ~by_data).sum()), doubts + [CONSTRAINED] * fit.has("active_constraint")
+
+
+def sandwich_doubts(fit: Fit, rows: Any) -> list[str]:
+    """Whether the sandwich of the estimates in `rows` has too little to go on."""
+    thin = (each for each in fit.diagnostics if each.code in _THIN)
+    doubted = {row for each in thin for row in fit.estimates.rows(each)}
+    return ["the sandwich rests on too few subjects, clusters or events"] * bool(
+        doubted.intersection(rows)
+    )
 
 
 def _find_rows(fit: Fit, terms: Any, formula: Any = None) -> list[int]:
@@ -121,6 +131,7 @@ def wald_test(model: Any, terms: Any, *, null: Any = 0) -> TestResult:
     if ((nulls < estimates.lower[rows]) | (nulls > estimates.upper[rows]) | np.isinf(gap)).any():
         raise ValueError("null is outside the range of a term. For independence of a pair, θ is 1.")
     n_bounds, doubts = count_bounds(fit, rows, nulls)
+    doubts += sandwich_doubts(fit, rows)
     # An estimate that sits on its null, at a bound, adds nothing to the statistic.
     resting = (gap == 0) & (estimates.status[rows] == FIXED)
     used = rows[~resting]

@@ -3,6 +3,7 @@
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -22,6 +23,7 @@ from skcr.results._model import Fitted, label_position
 from skcr.results._selection import coefficients
 from skcr.results._storage import restore_state, stored_state
 from skcr.results._stripping import stripped_fit
+from skcr.targets._split_subjects import late_starts
 from skcr.targets._vectors import as_time
 
 # The checks of the settings that several estimators have.
@@ -119,7 +121,9 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
         self
         """
         with np.errstate(all="ignore"):
-            fit = self._estimate(read_data(self, X, y, sample_weight, cluster))
+            fit = self._estimate(data := read_data(self, X, y, sample_weight, cluster))
+        if data.target.subject is not None and data.target.delayed:
+            fit = replace(fit, late_starts=late_starts(y))
         raise_warnings(fit.diagnostics, type(self).__name__)
         for name in [
             name for name in vars(self) if isinstance(getattr(type(self), name, 0), FromFit)

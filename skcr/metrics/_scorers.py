@@ -22,6 +22,7 @@ from skcr.results._model import Fitted
 from skcr.results._other_models import OtherModel, listed_causes
 from skcr.targets._labels import find, positions
 from skcr.targets._read import by_subject, read_events, warn_if_cut
+from skcr.targets._split_subjects import warn_if_split
 from skcr.targets._vectors import as_times
 
 _NAMES = ("integrated_brier", "auc", "concordance", "log_likelihood")
@@ -40,6 +41,7 @@ class Scoring:
         """Of the subjects that have weight, each by its first row of `X`."""
         inner, X = competing_risks(model, X)
         given = inner.target(y, sample_weight)
+        warn_if_split(inner.fit.late_starts, y, given)
         rows, (events, first) = inner.rows(X, len(given)), by_subject(given, "the score")
         rows = rows if np.array_equal(first, np.arange(len(given))) else rows.take(first)
         return cls(inner, rows, CensoringWeights(events))
@@ -133,7 +135,8 @@ def mean_log_likelihood(model: Any, X: Any, y: Any, sample_weight: Any) -> float
             "or the scorer 'integrated_brier'."
         )
     values = estimator.log_likelihood(X, y)
-    target = fitted(estimator)[0].target(y, sample_weight)
+    inner = fitted(estimator)[0]
+    warn_if_split(inner.fit.late_starts, y, target := inner.target(y, sample_weight))
     values, target = values[target.weight > 0], target.take(target.weight > 0)
     warn_if_cut(target, "the mean log-likelihood")
     return float(target.weight @ values / target.size)

@@ -79,6 +79,8 @@ class Fit:
     # The longest follow-up, rounded up so that it is no subject's own time; and the number of rows.
     follow_up: float = np.inf
     n_rows: int = 0
+    # Hashes by which a score can tell that its subjects' later spells were among the training rows.
+    late_starts: Array | None = None
 
     @classmethod
     def of(cls, data: Data, curves: Curves, **fields: Any) -> "Fit":

@@ -86,7 +86,7 @@ def stripped_fit(fit: Fit) -> Fit:
         curves = replace(curves, learners=deepcopy(curves.learners))
         _keep_only_steps(curves.learners, curves.grid)
     refuse_kept_rows(curves, fit.n_rows, len(fit.columns.center))
-    return replace(fit, curves=curves, specification=specification)
+    return replace(fit, curves=curves, specification=specification, late_starts=None)
 
 
 def without_training_data(model: Any) -> Any:

@@ -118,6 +118,11 @@ def read_events(y: Any, sample_weight: Any = None, *, both: Any = None) -> Event
     return events if both is None else _mark_both(events, both)
 
 
+def subject_names(y: Any) -> Array:
+    """The identifier of each row's subject, in a target that has them."""
+    return as_subjects(_as_built(y)["subject"])[0]
+
+
 def _mark_both(events: Events, both: Any) -> Events:
     """Take the label for simultaneous events out of the causes."""
     rows = events.cases(both)

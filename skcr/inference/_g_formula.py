@@ -14,6 +14,7 @@ from skcr.exceptions import DataWarning, FitWarning
 from skcr.inference._bootstrap import (
     NOT_CONVERGED,
     Attempt,
+    BootstrapResult,
     fit_sample,
     percentile_limits,
     refuse_frozen,
@@ -149,16 +150,34 @@ def _limits(samples: Array, estimate: Array, level: float) -> Array:
 
 
 def _unbound_empty_arms(
-    risks: _Standardisation, sample: Sample, lower: Array, upper: Array
+    risks: _Standardisation, sample: Sample, result: BootstrapResult, lower: Array, upper: Array
 ) -> None:
-    """Where an arm has no events, no resample has any, and none shows how high its risk may be."""
-    for arm in np.flatnonzero((risks.counts(sample)[1] == 0) & (not risks.arms.dose)):
-        upper[arm] = np.nan
-        (upper if arm else lower)[2:] = np.nan  # The difference and the ratio.
+    """Where an arm has no events, no resample has any, and none shows how high its risk may be.
+
+    That holds too at the times before an arm's first event, if the model gives it its own curve.
+    """
+    never = (risks.counts(sample)[1] == 0) & (not risks.arms.dose)
+    zero = (result.estimate == 0) & (result.samples == 0).all(axis=0)
+    empty = never[:, None] | (zero & (result.estimate[::-1] > 0))
+    for arm in np.flatnonzero(empty.any(axis=1)):
+        upper[arm, empty[arm]] = np.nan
+        (upper if arm else lower)[2:, empty[arm]] = np.nan  # The difference and the ratio.
+        by = "" if never[arm] else f" by time {risks.times[empty[arm]].max():g}"
         warn(
             f"No subject with the treatment {risks.arms.labels[arm]!r} has the cause "
-            f"{risks.cause!r}, so the bootstrap cannot bound that arm's risk from above. The "
+            f"{risks.cause!r}{by}, so the bootstrap cannot bound that arm's risk from above. The "
             "limits that depend on it are NaN. Report the numbers of events.",
+            FitWarning,
+        )
+
+
+def _warn_if_unused(result: BootstrapResult, treatment: Any) -> None:
+    risks = np.concatenate([result.estimate[None], result.samples])
+    if result.estimate.any() and (risks[:, 0] == risks[:, 1]).all():
+        warn(
+            f"The model's risks do not depend on {treatment!r}, so the difference is 0 whatever "
+            "the data say. Give the model that column, without an L1 penalty; for AalenJohansen, "
+            "name it in strata=.",
             FitWarning,
         )
 
@@ -251,8 +270,9 @@ def average_risk_difference(
     result = replicate(model, sample, risks, lambda _: resampler.draw, *settings, risks.of_resample)
     estimate = _with_contrasts(result.estimate)
     lower, upper = _limits(_with_contrasts(result.samples), estimate, level)
+    _warn_if_unused(result, treatment)
     if count:
-        _unbound_empty_arms(risks, sample, lower, upper)
+        _unbound_empty_arms(risks, sample, result, lower, upper)
     columns = {
         name + suffix: array[row]
         for row, name in enumerate(_QUANTITIES)

@@ -244,3 +244,31 @@ def test_an_arm_with_no_events_in_the_data_has_no_upper_limit(values, unknown):
             AalenJohansen(strata="z"), DATA.X, y, values=values, **shared
         )
     assert found.columns[found.iloc[0].isna()].tolist() == unknown
+
+
+def test_an_arm_has_no_upper_limit_before_its_first_event():
+    arm = np.repeat([0, 1], 60)
+    time, event = np.full(120, 5.0), np.zeros(120, dtype=int)
+    time[:6], time[60:75] = 4.0, np.linspace(1, 4, 15)
+    event[:6] = event[60:75] = 1
+    X, y = pd.DataFrame({"arm": arm}), skcr.make_target(time=time, event=event)
+    asked = {"treatment": "arm", "times": [0.5, 3, 5], "cause": 1, "n_resamples": 10}
+    with pytest.warns(FitWarning, match="treatment 0 has the cause 1 by time 3"):
+        table = average_risk_difference(AalenJohansen(strata="arm"), X, y, random_state=0, **asked)
+    assert table["risk_control_upper"].isna().tolist() == [False, True, False]
+    assert table["difference_lower"].isna().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("model", [AalenJohansen(), CauseSpecificCox(covariates={2: ["age"]})])
+def test_the_g_formula_warns_of_a_model_that_does_not_use_the_treatment(model):
+    X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    with pytest.warns(FitWarning, match="do not depend on 'male'"):
+        average_risk_difference(
+            model,
+            X,
+            skcr.make_target(time=y["time"], event=2 * y["observed"]),
+            treatment="male",
+            times=5,
+            cause=2,
+            n_resamples=2,
+        )

@@ -162,3 +162,12 @@ def test_residuals_are_those_of_the_rows_that_are_given():
     residuals = CauseSpecificCox(strata="s").fit(X, y).residuals(other, y)
     # Martingale residuals add up to 0 in each stratum of their own rows.
     assert_allclose(residuals.reshape(2, 120, 2).sum(axis=1), 0, atol=1e-9)
+
+
+def test_a_small_risk_in_a_long_time_that_no_one_saw_warns():
+    # Everyone is seen from 40, and the true risk by then is 1 − exp(−(40/80)^5) = 0.03.
+    age = 80 * np.random.default_rng(0).weibull(5, 3000)
+    age = age[age > 40]
+    y = make_target(time=age, event=1 + np.arange(len(age)) % 2, entry=np.full(len(age), 40))
+    with pytest.warns(FitWarning, match="mean risk of 0.03 there"):
+        skcr.ClaytonJointCR(baseline="weibull", association=1).fit(None, y)

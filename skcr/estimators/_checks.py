@@ -31,6 +31,8 @@ _HEAVY_TIES, _MANY_TIED = 0.05, 10
 _BEYOND = 0.5
 # The time before the first entry is long beyond this share of the median event time.
 _LONG_UNSEEN = 1 / 3
+# The risk in such a time that matters. It is added to every later risk, however small those are.
+_UNSEEN_RISK = 0.01
 
 
 def _representatives(fit: Fit, data: Data, size: int) -> tuple[Rows, Array]:
@@ -137,7 +139,7 @@ def before_first_entry(fit: Fit, data: Data) -> Diagnostic:
     (rows, share), time = _representatives(fit, data, _FEW), first_entry(data.target)
     event_free = fit.curves.model.first_event(fit.curves.margins(rows), log_time(np.array(time)))[0]
     risk = float(1.0 - share @ np.maximum(event_free, 0.0))
-    matters = risk > _BEYOND or (risk > _FAR and time > _LONG_UNSEEN * fit.median_time)
+    matters = risk > _BEYOND or (risk > _UNSEEN_RISK and time > _LONG_UNSEEN * fit.median_time)
     code = "risk_before_entry" if matters else "before_first_entry"
     return Diagnostic(code, details={"time": time, "risk": risk})
 

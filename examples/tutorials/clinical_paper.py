@@ -50,6 +50,7 @@ first = np.select(
 y = skcr.make_target(time=patients["ptime"] / 12, event=first, censored="none")
 
 spike = pd.cut(patients["mspike"], [0, 1.5, np.inf], right=False, labels=["small", "large"])
+spike = spike.rename("spike")
 X = pd.DataFrame({"spike": spike, "age": patients["age"] / 10, "sex": patients["sex"]})
 
 # %% [markdown]

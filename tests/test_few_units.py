@@ -29,6 +29,8 @@ def test_a_level_of_two_subjects(model):
 def test_a_rare_reference_level_is_in_every_contrast():
     group = pd.Categorical(np.where(TWO, "a", np.where(ROW % 2, "b", "c")))
     assert terms(FineGray().fit(X.assign(g=group), Y), "few_at_level") == {"g_b", "g_c"}
+    unused = group.set_categories(["none", "b", "a", "c"])
+    assert terms(FineGray().fit(X.assign(g=unused), Y), "few_at_level") == {"g_a"}
 
 
 def test_counts_are_subjects_and_sampling_weights_are_not():

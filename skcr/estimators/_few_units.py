@@ -29,16 +29,18 @@ def _levels(data: Data) -> Iterator[tuple[list[int], Array]]:
     candidates = np.flatnonzero(_two_valued(design[:_GLANCE]))
     for source in np.unique(sources[candidates]):
         own = np.flatnonzero(sources == source).tolist()
-        reference = np.ones(len(design), dtype=bool)
+        reference, first = np.ones(len(design), dtype=bool), None
         for column in own:
             values = design[:, column]
             if not _two_valued(values):
                 break
             reference &= ~(above := values > values.min())
             if above.any():
+                first = above if first is None else first
                 yield [column], above
         else:
-            yield own, reference
+            # If the first level has no rows, the first that has some stands in for it.
+            yield own, reference if reference.any() or first is None else first
 
 
 def _about(code: str, columns: list[int], entries: list[Entry], data: Data) -> list[Diagnostic]:

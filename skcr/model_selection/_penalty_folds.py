@@ -12,14 +12,20 @@ from sklearn.pipeline import Pipeline
 
 from skcr._common import Array, muted
 from skcr._parallel import take
-from skcr.estimators._base import RiskEstimator, fit_of, with_settings
+from skcr.estimators._base import RiskEstimator, fit_of, supports_of, with_settings
 from skcr.estimators._path_of import path_of
 from skcr.estimators._paths import Path, Point
 from skcr.estimators._plackett_dale import PlackettDale
+from skcr.metrics._repeated import MOST_KEPT, RepeatedBrier
 from skcr.metrics._scorers import Scorer, Scoring
 from skcr.results._composition import unwrap
+from skcr.results._model import Fitted
 from skcr.results._refit import keep_folds_whole
 from skcr.targets._units import Fold
+
+# A fold's partial likelihood is solved to this multiple of `tol`. By default that leaves its risks
+# within 1e-6, and its score, in which the errors cancel, within 1e-7.
+_LOOSER = 50
 
 
 def last_step(model: Any) -> tuple[str, Any]:
@@ -110,7 +116,7 @@ class _Judge:
         self.model, self.scoring, self.test = model, scoring, test
         self.scorer = _own_scorer(last_step(model)[1], scoring)
         self.keywords = weights_for(scoring, test.weight)
-        self._read: Scoring | None = None
+        self._score: Callable[[Fitted], float] | None = None
         self.X = unwrap(model, test.X)[1] if self.scorer else test.X
 
     def __call__(self, estimator: Any) -> float:
@@ -118,13 +124,24 @@ class _Judge:
             return self._by_another(estimator)
         if self.scorer.name == "log_likelihood":
             return self.scorer(estimator, self.X, self.test.y, **self.keywords)
-        if self._read is None:
-            read = Scoring.of(estimator, self.X, self.test.y, self.keywords.get("sample_weight"))
-            self._read = replace(read, rows=read.rows.take(slice(None)))
-            if self.scorer.times is None:
-                times = read.times()[None if self.scorer.name == "integrated_brier" else -1 :]
-                self.scorer = replace(self.scorer, times=tuple(times))
-        return self.scorer.of(replace(self._read, model=fit_of(estimator)), estimator.cause)
+        if self._score is None:
+            self._score = self._prepare(self.scorer, estimator)
+        return self._score(fit_of(estimator))
+
+    def _prepare(self, scorer: Scorer, estimator: Any) -> Callable[[Fitted], float]:
+        """The fits of a path have the same coding, causes and horizon."""
+        read = Scoring.of(estimator, self.X, self.test.y, self.keywords.get("sample_weight"))
+        read = replace(read, rows=read.rows.take(slice(None)))
+        brier = scorer.name == "integrated_brier"
+        if scorer.times is None:
+            scorer = replace(scorer, times=tuple(read.times()[None if brier else -1 :]))
+        read.weights.check(times := np.array(scorer.times))
+        if brier and len(read.rows) * len(times) * read.model.n_slices <= MOST_KEPT:
+            loss = RepeatedBrier(
+                read, times, estimator.cause if scorer.cause is None else scorer.cause
+            )
+            return lambda model: -loss(model)
+        return lambda model: scorer.of(replace(read, model=model), estimator.cause)
 
     def _by_another(self, estimator: Any) -> float:
         prefix, test = last_step(self.model)[0], self.test
@@ -158,7 +175,9 @@ class Tracer:
         model, train = self.given.take(fold[0]).transformed(self.model)
         estimator = with_settings(last_step(model)[1], **self.settings)
         judge = _Judge(model, self.scoring, self.given.take(fold[1]))
-        points = train.path(estimator).points(self.alphas, complete=judge.scorer is None)
+        rough = judge.scorer is not None and supports_of(estimator).risk_sets
+        path = train.path(with_settings(estimator, tol=estimator.tol * (_LOOSER if rough else 1)))
+        points = path.points(self.alphas, complete=judge.scorer is None)
 
         def score(alpha: float, point: Point) -> float:
             return judge(with_settings(estimator, point.fit, alpha=alpha))

@@ -171,3 +171,11 @@ def test_a_small_risk_in_a_long_time_that_no_one_saw_warns():
     y = make_target(time=age, event=1 + np.arange(len(age)) % 2, entry=np.full(len(age), 40))
     with pytest.warns(FitWarning, match="mean risk of 0.03 there"):
         skcr.ClaytonJointCR(baseline="weibull", association=1).fit(None, y)
+
+
+def test_a_coefficient_that_runs_off_does_not_make_the_others_unknown(mgus2):
+    X, y = mgus2
+    X = X.assign(spared=(y["event"] != 1) & (np.arange(len(y)) % 40 == 0))
+    with pytest.warns(FitWarning, match="'spared' separates"):
+        model = skcr.GompertzCIF().fit(X, y)
+    assert np.isnan(model.coef_se_).tolist() == [[False, False, True], [False, False, False]]

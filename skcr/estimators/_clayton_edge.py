@@ -10,7 +10,7 @@ from skcr.data._read import Sampling
 from skcr.diagnostics._codes import Diagnostic
 from skcr.distributions._margin import log_time, remainder
 from skcr.estimators._parametric import ParametricProblem
-from skcr.estimators._weighted import judge_joint
+from skcr.estimators._weighted import finite_slots, judge_joint
 from skcr.results._fit import Fit
 from skcr.results._parametric_curves import all_unknown
 from skcr.solver._constrained import LAST_THRESHOLD
@@ -38,7 +38,7 @@ def _one_unit(sampling: Sampling, row: int) -> tuple[Array, Array]:
 def _largest_move(fit: Fit, problem: ParametricProblem, near: Array) -> float:
     """The most standard errors by which a coefficient moves, in a step without one of `near`."""
     centred, likelihood, data = fit.curves.centred, problem.likelihood(), problem.data
-    x, free, slots = centred.value, problem.space.free, problem.layout.linear_slots[:, 1:].ravel()
+    x, free, slots = centred.value, problem.space.free, finite_slots(fit)
     whole, errors = likelihood.evaluate(x, free, LAST_THRESHOLD), np.diag(centred.covariance) ** 0.5
     moves = [0.0]
     for row in near:

@@ -8,7 +8,7 @@ import numpy as np
 
 from skcr._arrays import divide
 from skcr._common import Array
-from skcr.diagnostics._codes import Diagnostic
+from skcr.diagnostics._codes import UNKNOWN, Diagnostic
 from skcr.estimators._checks import first_entry
 from skcr.estimators._knots import with_outer_events
 from skcr.estimators._parametric import ParametricProblem, margin_settings
@@ -146,15 +146,14 @@ class WeightedProblem(ParametricProblem):
         kept = {k: v for k, v in fit.statistics.items() if k not in ("aic", "bic")}
         return replace(fit, statistics=kept).with_diagnostics(found)
 
-    def distance(self, x: Array) -> float:
-        """The most standard errors by which one scoring step from `x` moves a coefficient."""
+    def distance(self, x: Array, slots: Array) -> float:
+        """The most standard errors by which one scoring step from `x` moves one of `slots`."""
         at = self.evaluate(x).scaled(1.0 / self.data.target.weight.sum())
         if not np.isfinite(at.value + at.hessian.sum()):
             return np.inf
         move = newton_step(x, at, self.space, _LONGEST_STEP).move
         inverse = self.curvature(Solution(x, at.value, at, 0)).inverse
         errors = np.sqrt(np.diag(inverse @ self.meat(x) @ inverse))
-        slots = self.layout.linear_slots[:, 1:].ravel()
         return float(np.abs(divide(move[slots], errors[slots])).max(initial=0.0))
 
 
@@ -164,6 +163,12 @@ def check_weighted_links(model: Any, labels: list[Any]) -> None:
             f"GompertzCIF with method='weighted' cannot take link={model.link!r}: only "
             "proportional hazards have this weighting. Use link='cloglog', or method='likelihood'."
         )
+
+
+def finite_slots(fit: Fit) -> Array:
+    """Those of the coefficients that are not running off, which any step would move on."""
+    unknown = fit.by_coefficient(fit.estimates.status == UNKNOWN, 0.0)
+    return fit.curves.layout.linear_slots[:, 1:][unknown[:, fit.columns.in_design()] == 0]
 
 
 def judge_joint(fit: Fit, problem: ParametricProblem) -> Fit:
@@ -179,7 +184,8 @@ def judge_joint(fit: Fit, problem: ParametricProblem) -> Fit:
     sizes = {}
     if all(c == 0.0 for c in margin_settings(problem.model, list(fit.labels))[1]):
         if problem.usage.free.any():
-            sizes["coefficient"] = WeightedProblem.of(problem).distance(centred.value), _BENT
+            size = WeightedProblem.of(problem).distance(centred.value, finite_slots(fit))
+            sizes["coefficient"] = size, _BENT
     else:
         gaps = [each.details["gap"] for each in fit.diagnostics if each.code == "far_from_data"]
         sizes["curve"] = max(gaps, default=0.0), _BENT_CURVE

@@ -1,6 +1,7 @@
 """A sandwich is the spread of the units' own residuals, and a few units show too little of it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -66,8 +67,8 @@ def few_units(entries: list[Entry], data: Data) -> list[Diagnostic]:
 
     def units(rows: Array) -> float:
         if cluster is None:
-            return copies @ rows
-        return by_unit @ (np.bincount(cluster, rows) > 0)
+            return float(copies @ rows)
+        return float(by_unit @ (np.bincount(cluster, rows) > 0))
 
     thin = {j for own, rows in _levels(data) if units(rows) < _FEW_AT_LEVEL for j in own}
     return _about("few_at_level", sorted(thin), entries, data) if thin else []
@@ -78,7 +79,8 @@ def levels_without_cases(entries: list[Entry], data: Data, until: float) -> list
 
     Censoring keeps them off 0 itself, so nothing runs off, and their spread is far too small.
     """
-    target, found = data.target, {}
+    target = data.target
+    found: dict[tuple[Any, str | None], Diagnostic] = {}
     cases = [(label, target.cases(label) & (target.time <= until)) for label in target.labels]
     for columns, rows in _levels(data):
         for label in (label for label, own in cases if own.any() and not (own & rows).any()):

@@ -99,6 +99,9 @@ class Weibull(Baseline):
         yield shape * log_t
         yield (shape - 1.0) * log_t + log(shape)
 
+    def level(self, *constants: Value) -> Value:
+        return 0.0
+
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         (shape,) = shapes
         return {LOG_SCALE: log(unit) - log_factor / shape, Term("(shape)", 1.0, "log"): shape}

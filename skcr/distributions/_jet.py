@@ -5,11 +5,12 @@ A formula written with the operators and functions of this module runs on plain 
 only those that are not zero are stored.
 """
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+
+from skcr._common import Array
 
 # A float, an array or a Jet.
 Value = Any
@@ -22,6 +23,8 @@ _ONE = 1.0
 
 
 def _scaled(terms: dict[Any, Any], factor: Any) -> dict[Any, Any]:
+    if not terms:
+        return {}
     return {name: factor if term is _ONE else term * factor for name, term in terms.items()}
 
 
@@ -146,22 +149,24 @@ def chain(outer: Jet, arguments: Sequence[Value]) -> Jet:
     gradient: Gradient = {}
     hessian: Hessian = {}
     for a, slope in outer.gradient.items():
-        _add_scaled(gradient, arguments[a].gradient, slope)
-        _add_scaled(hessian, arguments[a].hessian, slope)
+        inner = arguments[a]
+        _add_scaled(gradient, inner.gradient, slope)
+        if inner.hessian:
+            _add_scaled(hessian, inner.hessian, slope)
     for (a, b), curvature in outer.hessian.items():
         first, second = arguments[a].gradient, arguments[b].gradient
         if a == b:
             _add_square(hessian, first, curvature)
-        else:
-            first, second = sorted((first, second), key=len)
+        elif len(first) <= len(second):
             _add_cross(hessian, _scaled(first, curvature), second)
+        else:
+            _add_cross(hessian, _scaled(second, curvature), first)
     return Jet(outer.value, gradient, hessian)
 
 
 def fused(formula: Callable[..., Value]) -> Callable[..., Value]:
     """Differentiate a long formula by its own few arguments, then apply the chain rule once."""
 
-    @functools.wraps(formula)
     def wrapper(*arguments: Value) -> Value:
         fresh = [
             Jet.variable(x.value, a) if isinstance(x, Jet) else x for a, x in enumerate(arguments)
@@ -177,6 +182,11 @@ def _parts(x: Value, change: Callable[[Any], Any]) -> Value:
         return change(x)
     gradient = {name: change(term) for name, term in x.gradient.items()}
     return Jet(change(x.value), gradient, {pair: change(term) for pair, term in x.hessian.items()})
+
+
+def take(x: Value, rows: Array) -> Value:
+    """Some entries of a vector. A single number stands for all of them."""
+    return _parts(x, lambda part: part[rows] if isinstance(part, np.ndarray) else part)
 
 
 def by_case(case: Any, formulas: Sequence[Callable[..., Value]], *arguments: Value) -> Value:

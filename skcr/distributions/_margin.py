@@ -5,14 +5,16 @@ S(t | x) = (1 + c · H(t) · exp(xβ))^(−1/c)
 This is Haile's equation 2.18, and with a Weibull baseline Shen and Thall's equation 7.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skcr._common import Array
 from skcr.distributions._baselines import Baseline
-from skcr.distributions._jet import Value, expm1, is_constant, total
+from skcr.distributions._jet import Jet, Primitive, Value, is_constant, total
 from skcr.distributions._parameters import Shape, Term
 from skcr.distributions._special import HUGE, capped_exp, damped_exp
 
@@ -39,9 +41,19 @@ def odds_rate(c: Value, log_cumulative: Value) -> Value:
     return capped_exp(log_cumulative) if is_constant(c, 0.0) else damped_exp(c, log_cumulative)
 
 
-def remainder(cumulative: list[Value]) -> Value:
-    """1 − Σ F_k, from each −log(1 − F_k)."""
-    return total(expm1(-each) for each in cumulative) + 1.0
+@Primitive
+def _less_risks(wanted: list[bool], counted: Any, *cumulative: Any) -> Jet:
+    out = Jet(total(np.expm1(-each) for each in cumulative) * counted + 1.0, {}, {})
+    for k, each in enumerate(cumulative, 1):
+        if wanted[k]:
+            out.hessian[k, k] = np.exp(-each) * counted
+            out.gradient[k] = -out.hessian[k, k]
+    return out
+
+
+def remainder(cumulative: Sequence[Value], counted: Any = 1.0) -> Value:
+    """1 − Σ F_k, from each −log(1 − F_k). It is 1 in the rows that are not `counted`."""
+    return _less_risks(counted, *cumulative)
 
 
 @dataclass(frozen=True)
@@ -54,15 +66,19 @@ class Margin:
     log_factor: Value
     log_unit: float = 0.0
 
+    def logs(self, log_t: Value) -> Iterator[Value]:
+        """Yield log(H · exp(xβ)), then log(h · exp(xβ)). Often the first will do."""
+        logs = self.baseline.logs(log_t - self.log_unit, *self.constants)
+        yield self.log_factor + next(logs)
+        yield self.log_factor + (next(logs) - self.log_unit)
+
     def cumulative(self, log_t: Value) -> Value:
         """−log S(t)."""
-        log_cumulative = next(self.baseline.logs(log_t - self.log_unit, *self.constants))
-        return odds_rate(self.c, self.log_factor + log_cumulative)
+        return odds_rate(self.c, next(self.logs(log_t)))
 
     def rates(self, log_t: Value) -> Rates:
-        log_cumulative, log_hazard = self.baseline.logs(log_t - self.log_unit, *self.constants)
-        cumulative = odds_rate(self.c, self.log_factor + log_cumulative)
-        log_hazard = self.log_factor + log_hazard - self.log_unit
+        log_cumulative, log_hazard = self.logs(log_t)
+        cumulative = odds_rate(self.c, log_cumulative)
         if not is_constant(self.c, 0.0):
             # f / S = h · exp(xβ) / (1 + c H exp(xβ)), and the bracket is S^(−c).
             log_hazard = log_hazard - self.c * cumulative
@@ -75,22 +91,23 @@ class LateMargin(Margin):
 
     log_origin: float = -HUGE
 
-    def cumulative(self, log_t: Value) -> Value:
-        now, then = (
-            next(self.baseline.logs(each - self.log_unit, *self.constants))
-            for each in (log_t, self.log_origin)
-        )
+    def logs(self, log_t: Value) -> Iterator[Value]:
+        logs = self.baseline.logs(log_t - self.log_unit, *self.constants)
+        now = next(logs)
+        then = next(self.baseline.logs(self.log_origin - self.log_unit, *self.constants))
         since = np.log(-np.expm1(np.minimum(then - now, 0.0)))
-        return np.where(log_t > self.log_origin, capped_exp(self.log_factor + now + since), 0.0)
-
-    def rates(self, log_t: Value) -> Rates:
-        _, log_hazard = self.baseline.logs(log_t - self.log_unit, *self.constants)
-        log_hazard = self.log_factor + log_hazard - self.log_unit
-        return Rates(self.cumulative(log_t), np.where(log_t >= self.log_origin, log_hazard, -HUGE))
+        yield np.where(log_t > self.log_origin, self.log_factor + now + since, -HUGE)
+        log_hazard = self.log_factor + next(logs) - self.log_unit
+        yield np.where(log_t >= self.log_origin, log_hazard, -HUGE)
 
 
 class NoEvents:
     """The margin of a part that has no events: its hazard is zero."""
+
+    c = 0.0
+
+    def logs(self, log_t: Value) -> Iterator[Value]:
+        return repeat(np.full(np.shape(log_t), -HUGE), 2)
 
     def cumulative(self, log_t: Value) -> Value:
         return np.zeros(np.shape(log_t))

@@ -11,7 +11,17 @@ import numpy as np
 from scipy.special import ndtr, roots_legendre
 
 from skcr._common import Array, warn
-from skcr.distributions._jet import Value, by_case, exp, expm1, log, log1p, sqrt, value_of
+from skcr.distributions._jet import (
+    Jet,
+    Primitive,
+    Value,
+    by_case,
+    exp,
+    expm1,
+    log,
+    sqrt,
+    value_of,
+)
 from skcr.distributions._parameters import Shape, Term
 from skcr.exceptions import FitWarning
 
@@ -30,6 +40,13 @@ class PairCopula(ABC):
     def log_density(self, parameter: Value, a: Value, b: Value) -> Value:
         """log ∂²C/∂u∂v."""
 
+    def log_second(self, failed: Array, parameter: Value, a: Value, b: Value) -> Value:
+        """log of the second time's survival given the first, or where it `failed`, of its density
+        over its margin's hazard.
+        """
+        forms = self.log_conditional, lambda *given: self.log_density(*given) - given[-1]
+        return by_case(failed, forms, parameter, a, b)
+
     @abstractmethod
     def report(self, parameter: Value) -> Value:
         """The published association."""
@@ -45,17 +62,47 @@ class PairCopula(ABC):
     def spearman_rho(self, association: float) -> float: ...
 
 
+@Primitive
+def _log_tilt(wanted: list[bool], failed: Any, alpha: Any, a: Any, b: Any) -> Jet:
+    """log(1 + α A B), with A = 2u − 1 and B = v − 1; where the second has `failed`, B = 2v − 1."""
+    twice_u, times = 2.0 * np.exp(-a), 1.0 + failed
+    first, second = twice_u - 1.0, times * np.expm1(-b) + failed
+    product = first * second
+    out = Jet(np.log1p(tilt := alpha * product), {}, {})
+    if True not in wanted:
+        return out
+    # The slopes of A and B, over the bracket. Their own slopes are their negatives.
+    over = 1.0 / (1.0 + tilt)
+    of_first, of_second = twice_u * -over, times * np.exp(-b) * -over
+    by_alpha, by_a, by_b = product * over, of_first * second, of_second * first
+    gradient = {1: by_alpha, 2: alpha * by_a, 3: alpha * by_b}
+    hessian = {
+        (1, 1): -by_alpha * by_alpha,
+        (1, 2): by_a * over,
+        (1, 3): by_b * over,
+        (2, 2): gradient[2] * (-1.0 - gradient[2]),
+        (2, 3): alpha * of_first * of_second,
+        (3, 3): gradient[3] * (-1.0 - gradient[3]),
+    }
+    out.gradient = {i: each for i, each in gradient.items() if wanted[i]}
+    out.hessian = {(i, j): each for (i, j), each in hessian.items() if wanted[i] and wanted[j]}
+    return out
+
+
 class FarlieGumbelMorgenstern(PairCopula):
     """C = u v (1 + α (1 − u)(1 − v)): Shen and Thall's equation 2."""
 
     shape = Shape("association", 0.0, -1.0, 1.0, nested=(0.0,), separate=True)
     term = Term("(association)", lower=-1.0, upper=1.0)
 
+    def log_second(self, failed: Any, parameter: Value, a: Value, b: Value) -> Value:
+        return _log_tilt(failed, parameter, a, b) - b
+
     def log_conditional(self, parameter: Value, a: Value, b: Value) -> Value:
-        return log1p(parameter * (2.0 * exp(-a) - 1.0) * expm1(-b)) - b
+        return self.log_second(0.0, parameter, a, b)
 
     def log_density(self, parameter: Value, a: Value, b: Value) -> Value:
-        return log1p(parameter * (2.0 * exp(-a) - 1.0) * (2.0 * exp(-b) - 1.0))
+        return _log_tilt(1.0, parameter, a, b)
 
     def report(self, parameter: Value) -> Value:
         return parameter

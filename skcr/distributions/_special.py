@@ -23,15 +23,26 @@ _LOG_HUGE = float(np.log(HUGE))
 _RADIUS = 0.01
 
 
-def _near_zero(y: Any, closed: Sequence[Any], series: Array, x: Any = None) -> list[Any]:
+def _is_clear(parameter: Any) -> bool:
+    """Whether this is one number, outside the radius. What the closed forms then lose at a small x
+    is below 1e-11 of the function, whose own size falls with x.
+    """
+    return isinstance(parameter, float) and abs(parameter) >= _RADIUS
+
+
+def _near_zero(
+    parameter: Any, y: Any, closed: Sequence[Any], series: Array, x: Any = None
+) -> Sequence[Any]:
     """Closed forms, replaced where |y| is small by power series in y (lowest order first).
 
     With `x`, the first series is multiplied by x², and the second by x³.
     """
+    if _is_clear(parameter):
+        return closed
     small = np.abs(y) < _RADIUS
     count = np.count_nonzero(small)
     if not count:
-        return list(closed)
+        return closed
     whole = count == small.size
     # All the series at once, as one product with the powers of y.
     point, powers = np.ravel(y) if whole else y[small], np.ones((series.shape[1], count))
@@ -39,14 +50,15 @@ def _near_zero(y: Any, closed: Sequence[Any], series: Array, x: Any = None) -> l
         np.multiply(lower, point, out=higher)
     near = series @ powers
     if x is not None:
-        x = np.broadcast_to(x, small.shape)[small]
+        x = x if np.shape(x) == small.shape else np.broadcast_to(x, small.shape)
+        x = np.ravel(x) if whole else x[small]
         near *= x * x
         near[1] *= x
     if whole:
         return list(near.reshape(len(series), *small.shape))
     for values, own in zip(closed, near, strict=True):
         values[small] = own
-    return list(closed)
+    return closed
 
 
 # The first two derivatives of log((e^y − 1)/y), of (e^y − 1)/y and of log(1 + y)/y.
@@ -89,7 +101,7 @@ def log_growth(wanted: list[bool], rate: Any, log_x: Any) -> Jet:
     over_rise = 1.0 / rise
     share = 1.0 + over_rise
     first, second = _near_zero(
-        y, [share - over_y, over_y * over_y - share * over_rise], _LOG_GROWTH
+        rate, y, [share - over_y, over_y * over_y - share * over_rise], _LOG_GROWTH
     )
     if wanted[0]:
         out.gradient[0], out.hessian[0, 0] = x * first, x * x * second
@@ -115,7 +127,7 @@ def growth(wanted: list[bool], rate: Any, x: Any) -> Jet:
         out.gradient[1], out.hessian[1, 1] = slope, rate * slope
     if wanted[0]:
         first = (slope - rise / y) / y
-        first, second = _near_zero(y, [first, (slope - 2.0 * first) / y], _GROWTH)
+        first, second = _near_zero(rate, y, [first, (slope - 2.0 * first) / y], _GROWTH)
         square = x * x
         out.gradient[0], out.hessian[0, 0] = square * first, square * x * second
         if wanted[1]:
@@ -123,11 +135,11 @@ def growth(wanted: list[bool], rate: Any, x: Any) -> Jet:
     return out
 
 
-def _by_damping(c: Any, x: Any, y: Any, value: Any, ratio: Any) -> list[Any]:
+def _by_damping(c: Any, x: Any, y: Any, value: Any, ratio: Any) -> Sequence[Any]:
     """The first two derivatives of damped(c, x) by c, given y = c x and ratio = x / (1 + y)."""
     first = (ratio - value) / c
     second = (-ratio * ratio - 2.0 * first) / c
-    return _near_zero(y, [first, second], _DAMPED, x)
+    return _near_zero(c, y, [first, second], _DAMPED, x)
 
 
 @Primitive
@@ -155,7 +167,8 @@ def damped_exp(wanted: list[bool], c: Any, log_x: Any) -> Jet:
     x = np.exp(np.minimum(log_x, _LOG_HUGE))
     y = c * x
     safe = _off_zero(c)
-    value = np.where(y < 1e-17, x, (np.log1p(y) + np.maximum(log_x - _LOG_HUGE, 0.0)) / safe)
+    value = (np.log1p(y) + np.maximum(log_x - _LOG_HUGE, 0.0)) / safe
+    value = value if _is_clear(c) else np.where(y < 1e-17, x, value)
     out = Jet(value, {}, {})
     if True not in wanted:
         return out

@@ -16,7 +16,7 @@ from skcr.data._read import Data
 from skcr.data._supports import regression_supports
 from skcr.diagnostics._codes import Diagnostic, raise_warnings
 from skcr.distributions._clayton import joint_cumulative, kendall_tau, spearman_rho
-from skcr.distributions._jet import Value, fused, log, total, value_of
+from skcr.distributions._jet import Value, log, total, value_of
 from skcr.distributions._margin import log_time
 from skcr.distributions._parameters import Shape, Term
 from skcr.distributions._special import HUGE
@@ -28,8 +28,9 @@ from skcr.estimators._docs import estimator
 from skcr.estimators._methods import by_label, log_likelihood, predict_cure_fraction, sample
 from skcr.estimators._parametric import Association, ParametricProblem, parametric_problem
 from skcr.estimators._reported import PARAMETERS
-from skcr.likelihoods._joint import Boundary, Contribution, Factor, JointModel
+from skcr.likelihoods._joint import Factor, JointModel
 from skcr.likelihoods._margins import Layout, Margins
+from skcr.likelihoods._rows import Boundary, Contribution, log_row
 from skcr.results._estimates import ASSOCIATION
 from skcr.results._fit import Fit
 from skcr.solver._profile import profile_is_flat
@@ -56,27 +57,21 @@ def _row(margins: Margins, log_t: Array, failed: Array, threshold: float) -> Val
     The first two are Haile's equation 5.7, and the last the mixed derivative of her 2.23.
     With m events, each is Π (h_k S_k^(1−λ)) · S_J^(1 + m(λ − 1)), and for m = 2 a further λ.
     """
-    rates, n_events = margins.rates(log_t), failed.sum(axis=0)
+    n_events = failed.sum(axis=0)
 
-    @fused
-    def copula(association: Value, *cumulative: Value) -> Value:
+    def rest(association: Value, *cumulative: Value) -> Value:
         joint = joint_cumulative(association, cumulative, threshold)
         joint = joint if threshold else np.minimum(joint, HUGE)
         own = total(each * flag for each, flag in zip(cumulative, failed, strict=True))
         row = (association - 1.0) * own + ((1.0 - association) * n_events - 1.0) * joint
         return row + log(association) * (n_events > 1) if n_events.max() > 1 else row
 
-    hazards = total(rate.log_hazard * flag for rate, flag in zip(rates, failed, strict=True))
-    return hazards + copula(margins.association(), *(rate.cumulative for rate in rates))
+    seen = [(k, log_t, flag) for k, flag in enumerate(failed)]
+    return log_row(margins, seen, rest, margins.association())
 
 
 def _at_entry(margins: Margins, log_t: Array, threshold: float) -> Value:
     return joint_cumulative(margins.association(), margins.cumulative(log_t), threshold)
-
-
-def _in_bracket(margins: Margins, log_t: Array) -> list[Value]:
-    """−log S_k^(1−λ). For λ < 1, the bracket of S_J is what these leave of 1."""
-    return [(1.0 - margins.association()) * each for each in margins.cumulative(log_t)]
 
 
 @record("clayton_risks")
@@ -90,13 +85,12 @@ class ClaytonRisks(JointModel):
         if target.entry is not None:
             data = {"log_t": log_time(target.entry)}
             terms.append(Contribution(_at_entry, target.entry > 0, data, continues=True))
+        # For λ < 1, the bracket of S_J is 1 − Σ (1 − S_k^(1−λ)).
         boundary = Boundary(
-            _in_bracket,
-            log_t,
             rows & ~target.observed,
             target.observed,
             target.entry,
-            applies=lambda margins: value_of(margins.association()) < 1.0,
+            power=lambda margins: 1.0 - margins.association(),
             all_logged=lambda margins: value_of(margins.association()) > 0.0,
         )
         return [Factor(self.cause_parts(layout), [0], terms, boundary)]

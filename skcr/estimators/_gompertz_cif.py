@@ -15,7 +15,8 @@ from skcr.diagnostics._codes import Diagnostic
 from skcr.distributions._jet import Value, total
 from skcr.distributions._margin import log_time, remainder
 from skcr.distributions._peak import hazard_peak
-from skcr.distributions._quadrature import REACH, crossing
+from skcr.distributions._quadrature import REACH
+from skcr.distributions._roots import newton_crossing
 from skcr.distributions._special import continued_log
 from skcr.estimators._base import RiskEstimator, fit_of
 from skcr.estimators._checks import changing_covariates, extrapolated_cure
@@ -24,25 +25,34 @@ from skcr.estimators._methods import by_label, log_likelihood, predict_cure_frac
 from skcr.estimators._parametric import ParametricProblem, parametric_problem
 from skcr.estimators._reported import PARAMETERS
 from skcr.estimators._weighted import WeightedProblem, check_weighted_links, judge_joint
-from skcr.likelihoods._joint import Boundary, Contribution, Factor, JointModel
+from skcr.likelihoods._joint import Factor, JointModel
 from skcr.likelihoods._margins import Layout, Margins
+from skcr.likelihoods._rows import Boundary, Contribution, independent, log_row
 from skcr.results._fit import Fit
 from skcr.targets._records import Events
 
 _NO_MAXIMUM = 'The joint likelihood has no maximum: use constrained=True, or method="weighted".'
 
 
-def _log_density(margins: Margins, log_t: Array, cause: int) -> Value:
-    """log f_k(t)."""
-    cumulative, log_hazard = margins[cause].rates(log_t)
-    return log_hazard - cumulative
+def _row(margins: Margins, log_t: Array, failed: Array, threshold: float) -> Value:
+    """log f_k(t) for an event of cause k, and log(1 − Σ F_k(t)) for a censored row."""
+    censored, present = 1.0 - failed.sum(axis=0), failed.any(axis=1)
+    some_censored = bool(np.count_nonzero(censored))
+    seen = [(k, log_t, failed[k]) for k in range(len(failed)) if some_censored or present[k]]
+
+    def rest(*cumulative: Value) -> Value:
+        own = [
+            each * -failed[k] for (k, *_), each in zip(seen, cumulative, strict=True) if present[k]
+        ]
+        if some_censored:
+            own.append(continued_log(remainder(cumulative, censored), threshold))
+        return total(own)
+
+    return log_row(margins, seen, independent if margins.layout.empty.count(False) == 1 else rest)
 
 
-def _log_event_free(margins: Margins, log_t: Array, threshold: float, sign: float = 1.0) -> Value:
-    """log S(t), with S = 1 − Σ F_k."""
-    if margins.layout.empty.count(False) == 1:
-        return total(margins.cumulative(log_t)) * -sign
-    return continued_log(remainder(margins.cumulative(log_t)), threshold) * sign
+def _at_entry(margins: Margins, log_t: Array, threshold: float) -> Value:
+    return -_row(margins, log_t, np.zeros((len(margins), 1)), threshold)
 
 
 @record("direct_incidence")
@@ -55,16 +65,14 @@ class DirectIncidence(JointModel):
     def factors(self, layout: Layout, target: Events) -> list[Factor]:
         """f_k(t) for an event of cause k, and S(t) if censored: Haile's equation 2.5."""
         causes, log_t = self.cause_parts(layout), self.exit_log_time(layout, target)
-        data, censored = {"log_t": log_t}, ~target.observed & (target.time > 0)
-        terms = [
-            Contribution(partial(_log_density, cause=k), target.code == k + 1, data) for k in causes
-        ]
-        terms.append(Contribution(_log_event_free, censored, data, continues=True))
+        failed = np.array([target.code == k + 1 for k in causes], dtype=np.float64)
+        rows, data = target.observed | (target.time > 0), {"log_t": log_t, "failed": failed}
+        terms = [Contribution(_row, rows, data, continues=True, kind=target.code)]
         if target.entry is not None:
-            formula, data = partial(_log_event_free, sign=-1.0), {"log_t": log_time(target.entry)}
-            terms.append(Contribution(formula, target.entry > 0, data, continues=True))
+            data = {"log_t": log_time(target.entry)}
+            terms.append(Contribution(_at_entry, target.entry > 0, data, continues=True))
         constrained = target.observed & self.constrained
-        boundary = Boundary(Margins.cumulative, log_t, censored, constrained, target.entry)
+        boundary = Boundary(rows & ~target.observed, constrained, target.entry)
         return [Factor(causes, [], terms, boundary if layout.empty.count(False) > 1 else None)]
 
     def first_event(self, margins: Margins, log_t: Array) -> tuple[Array, list[Array]]:
@@ -80,16 +88,15 @@ class DirectIncidence(JointModel):
         curves, log_t = risks(margins.at_times(), log_time(times)), margins.layout.log_t
         curves[:, :, times == 0] = 0.0
         over = np.flatnonzero(curves[:, :, -1].sum(axis=1) > 1.0)
+
+        def event_free(rows: Array, w: Array) -> tuple[Array, Array]:
+            free, log_densities = self.first_event(margins.take(rows), own := log_t(w))
+            return free, total(np.exp(each + own) for each in log_densities) * -np.cosh(w)
+
         if self.constrained and len(over):
-            # The times on either side of the stop bracket it.
+            ends = np.append(-REACH, margins.layout.w(times))
             first = (curves[over].sum(axis=1) > 1.0).argmax(axis=1)
-            ends = margins.layout.w(np.append(0.0, times))
-            w = crossing(
-                lambda rows, w: remainder(margins.take(rows).cumulative(log_t(w))),
-                over,
-                np.where(first > 1, ends[first - 1], -REACH),
-                np.append(ends, REACH)[first + 2],
-            )
+            w = newton_crossing(event_free, over, ends[first], ends[first + 1])
             last = risks(margins.take(over), log_t(w))
             last /= last.sum(axis=1, keepdims=True)
             curves[over] = np.minimum(curves[over], last[:, :, None])

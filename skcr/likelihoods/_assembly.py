@@ -1,23 +1,29 @@
 """Join row likelihoods with `X`: sum them over blocks, and assemble derivatives as XᵀWX."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skcr._arrays import blocks, take_rows
 from skcr._common import Array
-from skcr.distributions._jet import Jet, Value, value_of
-from skcr.distributions._margin import log_time
-from skcr.likelihoods._joint import Boundary, Contribution
+from skcr.distributions._jet import Jet, Value, take, value_of
+from skcr.distributions._margin import log_time, remainder
 from skcr.likelihoods._margins import Layout, Margins
+from skcr.likelihoods._rows import Boundary, Contribution, constraint, log_room, powered
+from skcr.solver._constrained import Distances
 from skcr.solver._newton import Evaluation
 
 # Rows in a block: the few dozen arrays of a row likelihood then stay in cache.
 _ROWS = 12_000
-_AT_EXIT = ("constrained", "logged")
+# Under so many rows × parameters, a further block costs more than its shorter formula saves.
+_WORTH_SORTING = 40_000
+# A row with more slack than this is inside the boundary, whatever the rounding.
+_NEAR = 1e-6
+# The derivatives that go through one product with the design.
+_STACKED = 64
 
 
 @dataclass(frozen=True)
@@ -30,9 +36,9 @@ class Block:
     data: dict[str, Array]
 
     def take(self, keep: Array) -> "Block":
+        """Some of the rows, without their data."""
         weight = None if self.weight is None else self.weight[keep]
-        data = {name: column[..., keep] for name, column in self.data.items()}
-        return Block(self.rows[keep], self.design[:, keep], weight, data)
+        return Block(self.rows[keep], self.design.take(keep, axis=1), weight, {})
 
     def predictors(self, margins: Margins) -> Margins:
         return margins.with_linear(margins.x[margins.layout.linear_slots] @ self.design)
@@ -52,42 +58,69 @@ def make_blocks(design: Array, weight: Array, rows: Array, data: dict[str, Array
     return made
 
 
+class _Places(NamedTuple):
+    """Where a row's derivatives go in `Totals`, counting its gradient's and then its Hessian's.
+
+    A `square` is by two linear predictors: (which, slot, slot). The rest are `stacked` and go
+    through one product with the design, whose entries at `source` are added at `target`.
+    """
+
+    squares: list[tuple[int, int, int]]
+    stacked: list[int]
+    source: Array
+    target: Array
+    factor: Array
+
+
+@lru_cache(maxsize=256)
+def _places(starts: tuple[int, ...], width: int, size: int, first: Any, second: Any) -> _Places:
+    squares, stacked, entries = [], [], []
+    # The gradient is the last line of the totals.
+    for which, (i, j) in enumerate([*((size, slot) for slot in first), *second]):
+        if i in starts and j in starts:
+            squares.append((which, i, j))
+            continue
+        i, j = (j, i) if i in starts else (i, j)
+        # The sum over rows is the intercept's column of the product.
+        for column in range(width if j in starts else 1):
+            entries.append((len(stacked) * width + column, i * size + j + column, 1 + (i == j)))
+        stacked.append(which)
+    source, target, copies = np.array(entries, dtype=np.intp).reshape(-1, 3).T.copy()
+    return _Places(squares, stacked, source, target, 1.0 / copies)
+
+
 class Totals:
     """Weighted sums of row values and of their derivatives by every parameter."""
 
     def __init__(self, layout: Layout, derivatives: bool) -> None:
         size = layout.size if derivatives else 0
-        self.value, self.gradient, self.half = 0.0, np.zeros(size), np.zeros((size, size))
-        self.linear, self.width = frozenset(layout.starts[:-1]), 1 + layout.n_columns
+        # The Hessian is the sum of the first lines and their transpose.
+        self.value, self.lines = 0.0, np.zeros((size + 1, size))
+        self.shape = tuple(layout.starts[:-1]), 1 + layout.n_columns, size
 
     def add(self, block: Block, row: Value) -> None:
         values = value_of(row)
         self.value += float(values.sum() if block.weight is None else values @ block.weight)
         if not isinstance(row, Jet):
             return
-        linear, width, design = self.linear, self.width, block.design
-        weighted = design if block.weight is None else design * block.weight
-        vectors: list[tuple[int, int, Any]] = [(-1, i, term) for i, term in row.gradient.items()]
-        for (i, j), term in row.hessian.items():
-            if i in linear and j in linear:
-                product = (weighted * term) @ design.T
-                self.half[i : i + width, j : j + width] += product if i != j else 0.5 * product
-            else:
-                vectors.append((j, i, term) if i in linear else (i, j, term))
-        # One product serves all the rest: the sum over rows is the intercept's column of it.
-        for group in blocks(len(vectors), budget=64):
-            stack = np.empty((group.stop - group.start, len(block.rows)))
-            for line, (_, _, term) in zip(stack, vectors[group], strict=True):
-                line[:] = term
-            for (i, j, _), sums in zip(vectors[group], stack @ weighted.T, strict=True):
-                target = self.gradient if i < 0 else self.half[i]
-                if j in linear:
-                    target[j : j + width] += sums
-                else:
-                    target[j] += sums[0] if i != j else 0.5 * sums[0]
+        places = _places(*self.shape, tuple(row.gradient), tuple(row.hessian))
+        terms, design = [*row.gradient.values(), *row.hessian.values()], block.design
+        weighted, width = design if block.weight is None else design * block.weight, len(design)
+        for which, i, j in places.squares:
+            product = (weighted * terms[which]) @ design.T
+            self.lines[i : i + width, j : j + width] += product if i != j else 0.5 * product
+        sums = np.empty((len(places.stacked), width))
+        for first in range(0, len(sums), _STACKED):
+            group = places.stacked[first : first + _STACKED]
+            stack = np.empty((len(group), len(values)))
+            for line, which in enumerate(group):
+                stack[line] = terms[which]
+            np.matmul(stack, weighted.T, out=sums[first : first + _STACKED])
+        self.lines.ravel()[places.target] += sums.take(places.source) * places.factor
 
     def loss(self) -> Evaluation:
-        return Evaluation(-self.value, -self.gradient, -(self.half + self.half.T))
+        minus = -self.lines
+        return Evaluation(-self.value, minus[-1], minus[:-1] + minus[:-1].T)
 
 
 def row_gradients(layout: Layout, block: Block, row: Value) -> Array:
@@ -99,6 +132,23 @@ def row_gradients(layout: Layout, block: Block, row: Value) -> Array:
         else:
             out[slot] = term
     return out.T
+
+
+# Some rows, and their constraints.
+Near = tuple[Block, Value]
+
+
+class _Pass(NamedTuple):
+    """The loss at a point, and the constraints of the rows near the boundary if it looked."""
+
+    at: Evaluation
+    near: list[Near] | None
+
+    def covers(self, watched: Array | None) -> bool:
+        if watched is None or self.near is None:
+            return watched is None
+        found = sum(np.count_nonzero(watched[block.rows]) for block, _ in self.near)
+        return bool(found == np.count_nonzero(watched))
 
 
 @dataclass
@@ -115,22 +165,34 @@ class Likelihood:
         self.blocks = [
             (each, block)
             for each in self.contributions
-            for block in make_blocks(self.design, self.weight, each.rows, each.data)
+            for rows in self._sorted(each)
+            for block in make_blocks(self.design, self.weight, rows, each.data)
         ]
+        first = [block for each, block in self.blocks if each is self.contributions[0]]
+        self._whole = first[0] if len(first) == 1 else None
+        self._key: Any = None
+        self._last = _Pass(Evaluation(np.nan), None)
         self.has_boundary = self.boundary is not None
         self.subtracts_logarithm = self.boundary is not None and self.boundary.entry is not None
 
+    def _sorted(self, contribution: Contribution) -> list[Array]:
+        rows, kind = contribution.rows, contribution.kind
+        if kind is None or len(rows) * self.layout.size < _WORTH_SORTING:
+            return [rows]
+        return [rows & (kind == each) for each in range(int(kind.max()) + 1)]
+
     @cached_property
-    def boundary_blocks(self) -> dict[str, list[Block]]:
-        """The rows whose slack is looked at, by the reason."""
-        boundary: Any = self.boundary
-        entry = np.zeros(len(self.weight)) if boundary.entry is None else boundary.entry
-        kinds = {name: (getattr(boundary, name), boundary.log_t) for name in _AT_EXIT}
-        kinds["entered"] = entry > 0, log_time(entry)
-        return {
-            name: make_blocks(self.design, self.weight, rows, {"log_t": log_t})
-            for name, (rows, log_t) in kinds.items()
-        }
+    def _entry_blocks(self) -> list[Block]:
+        entry = self.boundary.entry if self.boundary else None
+        if entry is None:
+            return []
+        return make_blocks(self.design, self.weight, entry > 0, {"log_t": log_time(entry)})
+
+    @cached_property
+    def _exit_blocks(self) -> list[Block]:
+        """The rows of the first contribution, in order."""
+        rows, log_t = self.contributions[0].rows, self.contributions[0].data["log_t"]
+        return make_blocks(self.design, self.weight, rows, {"log_t": log_t})
 
     def take(self, rows: Array, weight: Array | None = None) -> "Likelihood":
         """The same model on some of the rows."""
@@ -141,51 +203,102 @@ class Likelihood:
             self.layout, take_rows(self.design, rows), weight, contributions, boundary
         )
 
-    def _rows(self, margins: Margins, threshold: float) -> Iterator[tuple[Block, Value]]:
+    def _rows(self, margins: Margins, threshold: float) -> Iterator[tuple[Block, Margins, Value]]:
         for each, block in self.blocks:
             extra = {"threshold": threshold} if each.continues else {}
-            yield block, each.formula(block.predictors(margins), **block.data, **extra)
+            own = block.predictors(margins)
+            yield block, own, each.formula(own, **block.data, **extra)
 
-    def _constraints(self, margins: Margins, rows: Array) -> Iterator[tuple[Block, Value]]:
-        for block in self.boundary_blocks["constrained"] if rows.any() else ():
-            if self.boundary and len((some := block.take(rows[block.rows])).rows):
-                yield some, self.boundary.constraint(some.predictors(margins), **some.data)
+    def _power(self, margins: Margins) -> Value | None:
+        """None where the boundary cannot be reached."""
+        power = self.boundary.power(margins) if self.boundary else 0.0
+        return power if value_of(power) > 0 else None
+
+    def _near(self, margins: Margins, watched: Array, known: Any = None) -> list[Near]:
+        """The constrained rows that are `watched`, on the boundary or beyond it.
+
+        `known` has the links and logs of the rows, where they are all in one block.
+        """
+        power, found = self._power(margins), []
+        if not self.boundary or power is None:
+            return []
+        plain = Margins(self.layout, margins.x)
+        for block in self._exit_blocks:
+            if not np.count_nonzero(constrained := self.boundary.constrained[block.rows]):
+                continue
+            log_t = block.data["log_t"]
+            given = known or block.predictors(plain).links_and_logs(log_t)
+            slack = remainder(powered(*map(value_of, (power, *given))))
+            (near,) = (constrained & ((slack < _NEAR) | watched[block.rows])).nonzero()
+            if len(near):
+                some = block.take(near)
+                if known:
+                    given = [take(each, near) for each in known]
+                else:
+                    given = some.predictors(margins).links_and_logs(log_t[near])
+                found.append((some, constraint(power, *given)))
+        return found
+
+    def _pass(self, x: Array, free: Any, threshold: float, watched: Array | None) -> _Pass:
+        margins, totals = Margins(self.layout, x, free), Totals(self.layout, free is not None)
+        known = None
+        for block, own, row in self._rows(margins, threshold):
+            totals.add(block, row)
+            if block is self._whole and watched is not None and self._power(margins) is not None:
+                known = own.links_and_logs(block.data["log_t"])
+        return _Pass(
+            totals.loss(), None if watched is None else self._near(margins, watched, known)
+        )
 
     def evaluate(self, x: Array, free: Any, threshold: float, added: Any = None) -> Evaluation:
-        margins, totals = Margins(self.layout, x, free), Totals(self.layout, free is not None)
-        for block, row in self._rows(margins, threshold):
-            totals.add(block, row)
-        for block, constraint in self._constraints(margins, added[0]) if added else ():
-            totals.add(block, added[1](constraint, block.rows))
-        return totals.loss()
+        # A new stage begins where the last one ended, and changes only what is added.
+        key = x.tobytes(), free is None or free.tobytes(), threshold
+        watched = None if added is None else added.limits > 0
+        if key != self._key or not self._last.covers(watched):
+            self._key, self._last = key, self._pass(x, free, threshold, watched)
+        if added is None or not self._last.near:
+            return self._last.at
+        totals = Totals(self.layout, free is not None)
+        for block, values in self._last.near:
+            (under,) = (value_of(values) < added.limits[block.rows]).nonzero()
+            if len(under) < len(block.rows):
+                block, values = block.take(under), take(values, under)
+            totals.add(block, added.term(values, block.rows))
+        return self._last.at.plus(totals.loss())
 
-    def _lowest(self, margins: Margins, formula: Any, kinds: Iterable[str]) -> Array:
-        """Each row's lowest value of a method of the boundary, among some kinds of rows."""
-        out = np.full(len(self.weight), np.inf)
-        for kind in kinds if self.boundary and self.boundary.applies(margins) else ():
-            for block in self.boundary_blocks[kind]:
-                own = formula(self.boundary, block.predictors(margins), **block.data)
-                out[block.rows] = np.minimum(out[block.rows], own) if kind == "entered" else own
-        return out
+    def distances(self, x: Array) -> Distances:
+        margins, boundary = Margins(self.layout, x), self.boundary
+        room, slack, at_entry = np.full((3, len(self.weight)), np.inf)
+        if not boundary or (power := self._power(margins)) is None:
+            return Distances(room, slack, np.inf)
 
-    def constraints(self, x: Array) -> Array:
-        return self._lowest(Margins(self.layout, x), Boundary.constraint, ["constrained"])
+        def cumulative(block: Block) -> list[Array]:
+            own = block.predictors(margins).cumulative(block.data["log_t"])
+            return [power * each for each in own]
 
-    def slack(self, x: Array, logarithms: bool) -> Array:
-        margins, kinds = Margins(self.layout, x), list(_AT_EXIT)
-        if logarithms and self.boundary:
-            kinds = [*(kinds if self.boundary.all_logged(margins) else ["logged"]), "entered"]
-        return self._lowest(margins, Boundary.slack, kinds)
+        for block in self._exit_blocks:
+            slack[block.rows] = remainder(own := cumulative(block))
+            if boundary.constrained[block.rows].any():
+                room[block.rows] = log_room(*own)
+        for block in self._entry_blocks:
+            at_entry[block.rows] = remainder(cumulative(block))
+        room[~boundary.constrained] = np.inf
+        slack[~(boundary.constrained | boundary.logged)] = np.inf
+        logged = slack if boundary.all_logged(margins) else slack[boundary.logged]
+        return Distances(room, slack, float(logged.min(initial=at_entry.min())))
 
-    def constraint_gradients(self, x: Array, free: Array, rows: Array) -> Array:
-        found = self._constraints(Margins(self.layout, x, free), rows)
-        gradients = [row_gradients(self.layout, *each) for each in found]
+    def constraint_gradients(self, x: Array, free: Array, limit: float) -> Array:
+        margins, watched = Margins(self.layout, x, free), self.distances(x).constraint < limit
+        gradients = [
+            row_gradients(self.layout, near, values)[watched[near.rows]]
+            for near, values in self._near(margins, watched)
+        ]
         return np.concatenate([np.empty((0, len(x))), *gradients])
 
     def row_values(self, x: Array) -> Array:
         """Each row's log-likelihood."""
         out = np.zeros(len(self.weight))
-        for block, row in self._rows(Margins(self.layout, x), 0.0):
+        for block, _, row in self._rows(Margins(self.layout, x), 0.0):
             out[block.rows] += row
         return out
 
@@ -196,6 +309,6 @@ class Likelihood:
             rows = np.arange(part.start, part.stop)
             out = np.zeros((len(rows), self.layout.size))
             some = self if len(rows) == n_rows else self.take(rows)
-            for block, row in some._rows(margins, threshold):
+            for block, _, row in some._rows(margins, threshold):
                 out[block.rows] += row_gradients(self.layout, block, row)
             yield part, out

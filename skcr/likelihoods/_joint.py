@@ -4,20 +4,20 @@ Everything here is a function of `Margins`, that is, of linear predictors and ne
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skcr._arrays import divide
 from skcr._common import Array, refuse_rows
-from skcr.distributions._jet import Value, expm1, log, total, value_of
-from skcr.distributions._margin import log_time, remainder
+from skcr.distributions._jet import total
+from skcr.distributions._margin import log_time
 from skcr.distributions._quadrature import REACH, crossing, split_mass
 from skcr.distributions._shared_grid import Edges, mass_gone
 from skcr.likelihoods._margins import Layout, Margins
 from skcr.likelihoods._plain_rates import plain_rates
+from skcr.likelihoods._rows import Boundary, Contribution
 from skcr.targets._build import structured
 from skcr.targets._labels import unused_label
 from skcr.targets._records import Events
@@ -35,62 +35,6 @@ class Part(NamedTuple):
     time: Array
     failed: Array
     rows: Array | None = None
-
-
-class Contribution(NamedTuple):
-    """What some rows add to the log-likelihood: `formula(margins, **data)`, one value for each.
-
-    `data` has an entry for every row of the target, along its last axis, and `rows` marks those
-    that contribute. A formula that `continues` a logarithm also takes the keyword `threshold`.
-    """
-
-    formula: Callable[..., Value]
-    rows: Array
-    data: dict[str, Array]
-    continues: bool = False
-
-    def take(self, rows: Array) -> "Contribution":
-        data = {name: column[..., rows] for name, column in self.data.items()}
-        return self._replace(rows=self.rows[rows], data=data)
-
-
-@dataclass(frozen=True)
-class Boundary:
-    """The boundary of the model, where the slack 1 − Σ F_k reaches 0, with F_k = 1 − exp(−Λ_k).
-
-    `cumulative(margins, log_t)` gives the Λ_k. The slack at the end of follow-up must stay
-    positive in the `logged` rows, which take its logarithm, and must not be negative in the
-    `constrained` ones. The logarithm of the slack at a positive `entry` is subtracted.
-    """
-
-    cumulative: Callable[[Margins, Array], list[Value]]
-    log_t: Array
-    logged: Array
-    constrained: Array
-    entry: Array | None
-    # Whether the boundary can be reached at these parameters.
-    applies: Callable[[Margins], bool] = lambda margins: True
-    # Whether the constrained rows take the logarithm too.
-    all_logged: Callable[[Margins], bool] = lambda margins: False
-
-    def take(self, rows: Array) -> "Boundary":
-        per_row = {name: each[rows] for name, each in vars(self).items() if np.ndim(each)}
-        return replace(self, **per_row)
-
-    def slack(self, margins: Margins, log_t: Array) -> Value:
-        return remainder(self.cumulative(margins, log_t))
-
-    def constraint(self, margins: Margins, log_t: Array) -> Value:
-        """log(1 − the largest F) − log(Σ the others), which has the sign of the slack.
-
-        The slack itself levels off as one F nears 1. A penalty on it then stops seeing that cause,
-        and drives the others to 0 instead.
-        """
-        cumulative = self.cumulative(margins, log_t)
-        largest = np.argmax([value_of(each) for each in cumulative], axis=0)
-        own = total(each * (largest == k) for k, each in enumerate(cumulative))
-        others = total(expm1(-each) * -1.0 * (largest != k) for k, each in enumerate(cumulative))
-        return -own - log(others)
 
 
 class Factor(NamedTuple):

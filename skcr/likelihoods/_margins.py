@@ -51,6 +51,10 @@ class Layout:
             for k, (name, unit) in enumerate(zip(self.baselines, self.units, strict=True))
         ]
 
+    @cached_property
+    def log_units(self) -> list[float]:
+        return np.log(self.units).tolist()
+
     def baseline(self, part: int) -> Baseline:
         return self.families[part]
 
@@ -142,6 +146,8 @@ class Margins:
     linear: Array = field(default_factory=lambda: np.empty((0, 0)))
     # What does not depend on the rows is worked out once, and shared between blocks.
     shared: dict[int, Any] = field(default_factory=dict)
+    # By part, the link and the log(H · exp(xβ)) that `logs` last gave for these rows.
+    latest: dict[int, tuple[Value, Value]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.layout.empty)
@@ -170,7 +176,8 @@ class Margins:
     def constants(self, part: int) -> tuple[tuple[Value, ...], Value, Value]:
         """A part's baseline constants, its link, and what its intercept has beside the factor."""
         if part not in self.shared:
-            *shapes, c = map(self.scalar, self.layout.shapes(part))
+            starts, width = self.layout.starts, 1 + self.layout.n_columns
+            *shapes, c = map(self.scalar, range(starts[part] + width, starts[part + 1]))
             baseline = self.layout.baseline(part)
             constants = baseline.constants(*shapes)
             self.shared[part] = constants, c, baseline.level(*constants)
@@ -184,13 +191,25 @@ class Margins:
         if self.free is not None and self.free[slot]:
             linear = Jet.variable(linear, slot)
         log_factor = linear if is_constant(level, 0.0) else linear - level
-        log_unit = float(np.log(self.layout.units[part]))
+        log_unit = self.layout.log_units[part]
         fields = self.layout.baseline(part), constants, c, log_factor, log_unit
         origin = self.layout.origin
         return LateMargin(*fields, float(np.log(origin))) if origin else Margin(*fields)
 
     def __iter__(self) -> Iterator[Margin | NoEvents]:
         return map(self.__getitem__, range(len(self)))
+
+    def logs(self, part: int, log_t: Array) -> tuple[Value, Value, Iterator[Value]]:
+        """A part's link, its log(H · exp(xβ)), and its log(h · exp(xβ)) for whoever goes on."""
+        margin = self[part]
+        logs = margin.logs(log_t)
+        self.latest[part] = margin.c, next(logs)
+        return *self.latest[part], logs
+
+    def links_and_logs(self, log_t: Array) -> list[Value]:
+        """Every link, then every log(H · exp(xβ)). `logs` must have had no other `log_t`."""
+        pairs = [self.latest.get(k) or self.logs(k, log_t)[:2] for k in range(len(self))]
+        return [pair[side] for side in (0, 1) for pair in pairs]
 
     def cumulative(self, log_t: Array) -> list[Value]:
         """−log S of every margin."""

@@ -15,10 +15,10 @@ from skcr.distributions._margin import log_time
 from skcr.distributions._pairs import PAIR_COPULAS, PairCopula
 from skcr.distributions._quadrature import REACH, crossing, split_mass
 from skcr.distributions._shared_grid import Edges, mass_gone
+from skcr.distributions._special import HUGE
 from skcr.likelihoods._joint import (
     MANY,
     PANELS,
-    Contribution,
     Factor,
     JointModel,
     Part,
@@ -27,19 +27,34 @@ from skcr.likelihoods._joint import (
 )
 from skcr.likelihoods._margins import Layout, Margins
 from skcr.likelihoods._plain_rates import plain_rates
+from skcr.likelihoods._rows import Contribution, independent, log_row
 from skcr.targets._build import DEATH, structured
 from skcr.targets._labels import sorted_labels
 from skcr.targets._records import Events
 from skcr.targets._vectors import later
 
 
-def _not_yet(margins: Margins, log_t: Array, part: int) -> Value:
-    return -margins[part].cumulative(log_t)
+def _first_time(margins: Margins, log_t: Array, failed: Array, part: int) -> Value:
+    """f(t) for those who failed, and S(t) for the others."""
+    return log_row(margins, [(part, log_t, failed)], independent)
 
 
-def _happened(margins: Margins, log_t: Array, part: int) -> Value:
-    cumulative, log_hazard = margins[part].rates(log_t)
-    return log_hazard - cumulative
+def _event_and_after(
+    margins: Margins, log_t: Array, failed: Array, event: int, copula: PairCopula
+) -> Value:
+    """f_j1(u) times S_2|1(r | u), or f_2|1(r | u) for those who died: equations 4 and 3, less the
+    factors of the other first times. Without the event, r is 0 and the first factor is S_j1(u).
+    """
+    if log_t[1].max() <= -HUGE:
+        return _first_time(margins, log_t[0], failed[0], 2 * event + 1)
+    seen = zip((2 * event + 1, 2 * event + 2), log_t, failed, strict=True)
+    if is_constant(margins.association(event), 0.0):
+        return log_row(margins, seen, independent)
+
+    def rest(association: Value, first: Value, second: Value) -> Value:
+        return copula.log_second(failed[1], association, first, second) - first
+
+    return log_row(margins, seen, rest, margins.association(event))
 
 
 def log_residual(
@@ -58,26 +73,6 @@ def _plain_residual(copula: str, association: Any, first: Array, second: Array) 
         return np.exp(PAIR_COPULAS[copula].log_conditional(association, first, second))
     left = np.exp(-second)
     return left * (1.0 + association * (1.0 - 2.0 * np.exp(-first)) * (1.0 - left))
-
-
-def _alive_after(
-    margins: Margins, log_t: Array, log_r: Array, event: int, copula: PairCopula
-) -> Value:
-    """f_j1(u) · S_2|1(r | u): equation 4, less the factors of the other first times."""
-    first, log_hazard = margins[2 * event + 1].rates(log_t)
-    return log_hazard - first + log_residual(copula, margins, event, first, log_r)
-
-
-def _dead_after(
-    margins: Margins, log_t: Array, log_r: Array, event: int, copula: PairCopula
-) -> Value:
-    """f_j1(u) · f_2|1(r | u): equation 3, likewise."""
-    first, second = margins[2 * event + 1].rates(log_t), margins[2 * event + 2].rates(log_r)
-    row = (first.log_hazard - first.cumulative) + (second.log_hazard - second.cumulative)
-    association = margins.association(event)
-    if is_constant(association, 0.0):
-        return row
-    return row + fused(copula.log_density)(association, first.cumulative, second.cumulative)
 
 
 def residual_time(target: Events) -> Array:
@@ -113,25 +108,16 @@ class Multistate(JointModel):
 
         Their product is equations 3 to 6.
         """
-        parts, data = self.parts(target), {"log_t": self.exit_log_time(layout, target)}
-        both = data | {"log_r": log_time(residual_time(target))}
-
-        def first_stage(k: int, alone: Array) -> list[Contribution]:
-            waiting = ~parts[k].failed & (data["log_t"] > log_time(np.zeros(1)))
-            return [
-                Contribution(partial(_not_yet, part=k), waiting, data),
-                Contribution(partial(_happened, part=k), alone, data),
-            ]
-
-        factors = [Factor([0], [], first_stage(0, parts[0].failed))]
-        for event, (first, after) in enumerate(zip(parts[1::2], parts[2::2], strict=True)):
-            settings: dict[str, Any] = {"event": event, "copula": self.pair}
-            followed = after.time > 0
-            terms = first_stage(2 * event + 1, first.failed & ~followed)
-            terms.append(
-                Contribution(partial(_alive_after, **settings), followed & ~after.failed, both)
-            )
-            terms.append(Contribution(partial(_dead_after, **settings), after.failed, both))
+        (death, *parts), log_t = self.parts(target), self.exit_log_time(layout, target)
+        data = {"log_t": log_t, "failed": death.failed * 1.0}
+        rows, formula = death.failed | (log_t > -HUGE), partial(_first_time, part=0)
+        factors = [Factor([0], [], [Contribution(formula, rows, data, kind=death.failed)])]
+        for event, (first, after) in enumerate(zip(parts[::2], parts[1::2], strict=True)):
+            failed = np.array([first.failed, after.failed], dtype=np.float64)
+            data = {"log_t": np.array([log_t, log_time(after.time)]), "failed": failed}
+            formula = partial(_event_and_after, event=event, copula=self.pair)
+            rows, kind = first.failed | (log_t > -HUGE), failed.sum(axis=0) + (after.time > 0)
+            terms = [Contribution(formula, rows, data, kind=kind)]
             factors.append(Factor([2 * event + 1, 2 * event + 2], [event], terms))
         return factors
 

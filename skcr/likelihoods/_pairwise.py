@@ -11,8 +11,9 @@ from skcr._public import record
 from skcr.distributions._jet import Value, by_case, fused, total
 from skcr.distributions._pairs import PLACKETT, draw_uniforms
 from skcr.distributions._quadrature import crossing
-from skcr.likelihoods._joint import Contribution, Factor, JointModel, Part, check_ends
+from skcr.likelihoods._joint import Factor, JointModel, Part, check_ends
 from skcr.likelihoods._margins import Layout, Margins
+from skcr.likelihoods._rows import Contribution
 from skcr.targets._build import make_multivariate_target
 from skcr.targets._records import Outcomes
 

@@ -38,8 +38,20 @@ _ACTIVE = 1e-7
 # is renewed at most, the move that needs no renewal, and the tolerance of each round.
 _NEAR, _MAX_RENEWALS, _SETTLED, _SETTLING_TOL = 0.01, 6, 1e-3, 1e-8
 
-# Some rows, and what each adds to the log-likelihood as a function of (its constraint, the rows).
-Added = tuple[Array, Callable[[Any, Array], Any]]
+
+class Added(NamedTuple):
+    """A row whose constraint is under its limit adds `term(constraint, rows)` to the sum."""
+
+    limits: Array
+    term: Callable[[Any, Array], Any]
+
+
+class Distances(NamedTuple):
+    """Each row's constraint and its slack, or inf; and the least argument of a logarithm."""
+
+    constraint: Array
+    slack: Array
+    least_logged: float
 
 
 class RowLoss(Protocol):
@@ -52,14 +64,11 @@ class RowLoss(Protocol):
     def evaluate(self, x: Array, free: Any, threshold: float, added: Any = None) -> Evaluation:
         """The sum, with derivatives by the parameters that `free` marks, if it is not None."""
 
-    def constraints(self, x: Array) -> Array:
-        """Each row's constraint; inf for a row without one."""
+    def distances(self, x: Array) -> Distances:
+        """How far the rows are from the boundary."""
 
-    def constraint_gradients(self, x: Array, free: Array, rows: Array) -> Array:
-        """Shape (marked rows, parameters)."""
-
-    def slack(self, x: Array, logarithms: bool) -> Array:
-        """Each row's distance from the boundary, or only where its logarithm is taken; else inf."""
+    def constraint_gradients(self, x: Array, free: Array, limit: float) -> Array:
+        """Of the constraints that are under `limit`: shape (rows, parameters)."""
 
     def take(self, rows: Array, weight: Array | None = None) -> Self: ...
 
@@ -129,11 +138,11 @@ class AugmentedLagrangian:
         return gap * gap * (-0.5 * self.penalty)
 
     def __call__(self, x: Array, derivatives: bool) -> Evaluation:
-        if self.last is not None and np.array_equal(x, self.last[0]):
+        if self.last is not None and x.tobytes() == self.last[0].tobytes():
             return self.last[1]
         added = None
         if self.loss.has_boundary:
-            added = self.multipliers > self.penalty * self.loss.constraints(x), self._violation
+            added = Added(self.multipliers / self.penalty, self._violation)
         at = self.plain(x, self.free if derivatives else None, added)
         self.last = (x, at) if derivatives else self.last
         return at
@@ -142,8 +151,8 @@ class AugmentedLagrangian:
         """Move one stage toward the exact problem. False if `x` already solves that."""
         if not self.loss.has_boundary:
             return False
-        lowest, before = float(self.loss.slack(x, True).min()), self.multipliers
-        self.multipliers = np.maximum(before - self.penalty * self.loss.constraints(x), 0.0)
+        (constraint, _, lowest), before = self.loss.distances(x), self.multipliers
+        self.multipliers = np.maximum(before - self.penalty * constraint, 0.0)
         error = float(np.abs(self.multipliers - before).max()) / self.penalty
         shrink = lowest < self.threshold and (self.threshold > LAST_THRESHOLD or lowest < -accuracy)
         if not shrink and error <= accuracy:
@@ -206,11 +215,11 @@ def minimise_constrained(
 
 
 def first_stage(
-    loss: RowLoss, start: Array, space: Space, tol: float, max_iter: int
+    loss: RowLoss, start: Array, space: Space, tol: float, max_iter: int, until: Any = None
 ) -> ConstrainedSolution:
     """The first stage alone. It may end beyond the boundary, below the problem's own minimum."""
     stage = AugmentedLagrangian(loss, space.free)
-    found = minimise(stage, start, space, tol=tol, max_iter=max_iter)
+    found = minimise(stage, start, space, tol=tol, max_iter=max_iter, until=until)
     return ConstrainedSolution(**vars(found), infeasible=stage.tighten(found.x, tol / _FACTOR))
 
 
@@ -225,7 +234,7 @@ def settle_boundary(
     n_rows, best = len(loss.weight), replace(rough, multipliers=np.empty(0)).eased()
     near = np.zeros(n_rows, dtype=bool)
     for renewal in range(_MAX_RENEWALS):
-        x, slack = best.x, loss.slack(best.x, False)
+        x, slack = best.x, loss.distances(best.x).slack
         if not renewal and not slack.min() < best.threshold:
             break
         near |= slack < _NEAR
@@ -249,10 +258,11 @@ def settle_boundary(
 
 def active_constraints(loss: RowLoss, x: Array, free: Array) -> Array:
     """The gradients of the constraints that bind: shape (rows, parameters)."""
-    return loss.constraint_gradients(x, free, loss.constraints(x) < _ACTIVE)
+    return loss.constraint_gradients(x, free, _ACTIVE)
 
 
 def lagrangian_hessian(loss: RowLoss, found: ConstrainedSolution, free: Array) -> Array:
     """The Hessian of the loss, with that of the constraints times their multipliers."""
-    added = found.multipliers > 0, lambda constraint, rows: constraint * found.multipliers[rows]
+    limits = np.where(found.multipliers > 0, np.inf, -np.inf)
+    added = Added(limits, lambda constraint, rows: constraint * found.multipliers[rows])
     return AugmentedLagrangian(loss, free, found).plain(found.x, free, added).hessian

@@ -33,7 +33,7 @@ _RIDGE_STEP = 1e-3
 # Derivatives above this would overflow when they are scaled.
 _LARGEST = 1e250
 # Damping starts at the rounding of the largest curvature, and doubles through the range of floats.
-_LEAST_DAMPING, _DOUBLINGS = 1e-15, 1000
+_LEAST_DAMPING, _DOUBLINGS = 1e-15, 2.0 ** np.arange(1000)
 # Each bound is taken up and released a few times at most, and only for a slope above rounding.
 _SPARE_ROUNDS, _ROUNDS_PER_BOUND, _RELEASE = 10, 4, 1e-14
 # A step to a bound is lengthened by this factor, so that it lands there whatever the rounding.
@@ -84,7 +84,7 @@ class Space:
         return replace(self, free=self.free & free)
 
     def penalty(self, x: Array) -> float:
-        return float(self.l1 @ np.abs(x) + 0.5 * self.l2 @ (x * x))
+        return float(self.l1.dot(np.abs(x)) + 0.5 * self.l2.dot(x * x))
 
     def pinned(self, x: Array) -> Array:
         """The free parameters that sit on a bound, or at the kink of the L1 penalty."""
@@ -106,6 +106,11 @@ class Solution:
     n_shortened: int = 0
 
 
+def _clip(x: Array, low: Array, high: Array) -> Array:
+    """On a short vector, this takes a third of the time of `np.clip`."""
+    return np.minimum(np.maximum(x, low), high)
+
+
 def _solve(matrix: Array, vector: Array) -> Array | None:
     """Solve by Cholesky; None if the matrix is not positive definite."""
     _, solution, info = dposv(matrix, vector)
@@ -121,18 +126,15 @@ def _convex_model(hessian: Array, slope: Array, radius: float) -> tuple[Array, A
     along = vectors.T @ slope
     values = np.abs(values)
     # Damping shortens the flat directions most, and leaves the well-determined ones alone.
-    damping = max(_LEAST_DAMPING * values.max(), 1e-300) * 2.0 ** np.arange(_DOUBLINGS)[:, None]
-    least = np.linalg.norm(along) / radius
-    damping = damping[: np.searchsorted(damping[:, 0], least) + 1]
-    short = np.linalg.norm(along / (values + damping), axis=1) <= radius
+    damping = max(_LEAST_DAMPING * values.max(), 1e-300) * _DOUBLINGS
+    damping = damping[: damping.searchsorted(np.sqrt(along @ along) / radius) + 1]
+    short = np.square(along / (values + damping[:, None])).sum(axis=1) <= radius * radius
     values = values + damping[short.argmax() if short.any() else -1]
     return (vectors * values) @ vectors.T, -vectors @ (along / values)
 
 
 def _inside_box(hessian: Array, slope: Array, step: Array, low: Array, high: Array) -> Array:
     """Minimise the quadratic model over low <= step <= high, by an active-set method."""
-    if ((low <= step) & (step <= high)).all():
-        return step
 
     def model(point: Array) -> float:
         return float(point @ (slope + 0.5 * hessian @ point))
@@ -140,7 +142,7 @@ def _inside_box(hessian: Array, slope: Array, step: Array, low: Array, high: Arr
     point, target = np.zeros(len(step)), step
     held = np.zeros(len(step), dtype=bool)
     for _ in range(_SPARE_ROUNDS + _ROUNDS_PER_BOUND * len(step)):
-        clipped = np.clip(target, low, high)
+        clipped = _clip(target, low, high)
         outside = clipped != target
         if outside.any():
             if model(clipped) >= model(point):
@@ -158,14 +160,14 @@ def _inside_box(hessian: Array, slope: Array, step: Array, low: Array, high: Arr
             held[inward.argmax()] = False
         target = point.copy()
         if not held.all():
-            move = _solve(hessian[np.ix_(~held, ~held)], (slope + hessian @ point)[~held])
+            move = _solve(hessian[~held][:, ~held], (slope + hessian @ point)[~held])
             if move is None:
                 break
             target[~held] -= move
     return point
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     move: Array
     low: Array
     high: Array
@@ -175,31 +177,40 @@ class _Step(NamedTuple):
     steepest: float
 
 
-def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> _Step:
+# (parameters, their penalised loss, the next step) -> whether there is no need to go on
+Until = Callable[[Array, float, Step], bool]
+ABANDONED = "abandoned"
+
+
+def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> Step:
     slope, low, high = at.gradient + space.l2 * x, space.lower, space.upper
-    if space.l1.any():
+    if np.count_nonzero(space.l1):
         # Within one orthant the L1 penalty is linear, and its kink is a bound.
         sign = np.where(x != 0, np.sign(x), np.where(slope > 0, -1.0, 1.0)) * (space.l1 > 0)
         slope = slope + space.l1 * sign
         low, high = np.where(sign > 0, 0.0, low), np.where(sign < 0, 0.0, high)
     blocked = ((x <= low) & (slope >= 0)) | ((x >= high) & (slope <= 0))
-    moving = np.flatnonzero(space.free & ~blocked)
-    low = np.where(space.logged, np.maximum(low, _TOWARD_BARRIER * x), low)
+    (moving,) = (space.free & ~blocked).nonzero()
+    if np.count_nonzero(space.logged):
+        low = np.where(space.logged, np.maximum(low, _TOWARD_BARRIER * x), low)
     move = np.zeros(len(x))
     if not len(moving):
-        return _Step(move, low, high, 0.0, 0.0, 0.0)
+        return Step(move, low, high, 0.0, 0.0, 0.0)
     # A parameter that has grown large moves in proportion to its size.
     scale = np.maximum(1.0, np.abs(x[moving]))
-    hessian = at.hessian[moving[:, None], moving]
-    hessian.flat[:: len(moving) + 1] += space.l2[moving]
-    slope = slope[moving] * scale
-    hessian, step = _convex_model(hessian * scale * scale[:, None], slope, radius)
-    room = (low - x)[moving] / scale, (high - x)[moving] / scale
-    step = _inside_box(hessian, slope, step, *room)
+    hessian = at.hessian.take(moving, 0).take(moving, 1)
+    hessian.ravel()[:: len(moving) + 1] += space.l2[moving]
+    steepness, slope = np.abs(slope[moving]), slope[moving] * scale
+    hessian, step = _convex_model(hessian * (scale * scale[:, None]), slope, radius)
+    below, above = (low - x)[moving] / scale, (high - x)[moving] / scale
+    if np.count_nonzero((step <= below) | (step >= above)):
+        step = _inside_box(hessian, slope, step, below, above)
+        bounded = (step <= below) | (step >= above)
+        scale[bounded] *= _OVERSHOOT
+        steepness[bounded] = 0.0
     move[moving] = step * scale
-    move[moving[(step <= room[0]) | (step >= room[1])]] *= _OVERSHOOT
-    steepest = np.abs(slope / scale)[(room[0] < step) & (step < room[1])].max(initial=0.0)
-    return _Step(move, low, high, -float(slope @ step), float(np.abs(step).max()), float(steepest))
+    size, steepest = float(np.abs(step).max()), float(steepness.max())
+    return Step(move, low, high, -float(slope.dot(step)), size, steepest)
 
 
 def _usable(at: Evaluation) -> bool:
@@ -215,14 +226,16 @@ def minimise(
     tol: float,
     max_iter: int,
     radius: float = RADIUS,
+    until: Until | None = None,
 ) -> Solution:
     """Minimise `objective` plus the penalty of `space`.
 
     It has converged when the Newton decrement is below `tol` and the gradient below √tol, or
     when the decrement is below √tol and rounding or a flat ridge stops all further gain.
     The first step is no longer than `radius`, relative to each parameter that is larger than 1.
+    It stops short, with the failure `ABANDONED`, where `until` says so.
     """
-    x = np.clip(start, space.lower, space.upper)
+    x = _clip(start, space.lower, space.upper)
     at = objective(x, True)
     if not _usable(at):
         return Solution(x, np.inf, at, 0, "start")
@@ -237,15 +250,18 @@ def minimise(
         level = n_iter >= _PATIENCE and history[-1 - _PATIENCE] - value < _NO_FALL
         if close and (level or _NOISE > step.decrement > _STALLED * previous):
             return stop(on_ridge=step.size > _RIDGE_STEP)
+        if until and until(x, value, step):
+            return stop(ABANDONED)
         if n_iter >= max_iter:
             return stop("max_iter")
         rounding, length = _ROUNDING * max(1.0, abs(value)), 1.0
         while True:
-            trial = np.clip(x + length * step.move, step.low, step.high)
+            trial = _clip(x + length * step.move, step.low, step.high)
             # The whole step is nearly always taken, so its derivatives are not wasted.
             there = objective(trial, length == 1.0)
             n_shortened += length < 1.0
-            fall = value - there.value - space.penalty(trial)
+            penalty = space.penalty(trial)
+            fall = value - there.value - penalty
             if fall >= _ARMIJO * length * step.decrement - rounding:
                 there = there if length == 1.0 else objective(trial, True)
                 if _usable(there):
@@ -258,7 +274,7 @@ def minimise(
         else:
             radius = max(_BEYOND * length * step.size, _RADII[0])
         x, at, previous = trial, there, step.decrement
-        history.append(at.value + space.penalty(x))
+        history.append(at.value + penalty)
 
 
 def _shortening(predicted: float, fall: float) -> float:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from skcr._common import Array
-from skcr.solver._newton import RADIUS, Evaluation, Solution, Space, minimise
+from skcr.solver._newton import ABANDONED, RADIUS, Evaluation, Solution, Space, Until, minimise
 
 # The first threshold keeps the loss well conditioned; under the last, an argument is rounding.
 _FIRST_THRESHOLD, LAST_THRESHOLD = 0.1, 1e-12
@@ -80,7 +80,7 @@ class ConstrainedSolution(Solution):
     threshold: float = _FIRST_THRESHOLD
     penalty: float = _FIRST_PENALTY
     multipliers: Array = field(default_factory=lambda: np.empty(0))
-    # Some row was still beyond the boundary, so `value` is not that of the problem.
+    # Some row may still be beyond the boundary, so `value` is not that of the problem.
     infeasible: bool = False
 
     @property
@@ -178,19 +178,24 @@ def minimise_constrained(
     after: ConstrainedSolution | None = None,
     radius: float = RADIUS,
     others: _OtherRows | None = None,
+    until: Until | None = None,
 ) -> ConstrainedSolution:
     """The local minimum of the penalised loss from `start`, in at most `max_iter` steps.
 
     `after` is an earlier solution at `start`, whose stages need not be gone through again.
+    `until` is as for `minimise`.
     In the result, `value` and `at` leave out the terms of the constraints.
     """
     stage = AugmentedLagrangian(loss, space.free, after, others)
     x, n_iter, n_shortened, infeasible = start, 0, 0, False
     stage_tol = max(tol, _ROUGH) if loss.has_boundary and after is None else tol
     for number in range(1, _MAX_STAGES + 1):
-        found = minimise(stage, x, space, tol=stage_tol, max_iter=max_iter - n_iter, radius=radius)
+        left = max_iter - n_iter
+        found = minimise(stage, x, space, tol=stage_tol, max_iter=left, radius=radius, until=until)
         x, before = found.x, stage.multipliers
         n_iter, n_shortened = n_iter + found.n_iter, n_shortened + found.n_shortened
+        if found.failure == ABANDONED:
+            return ConstrainedSolution(**vars(found), infeasible=True)
         if not np.isfinite(found.value):
             break
         if infeasible := stage.tighten(x, max(tol / _FACTOR, _FINEST)):
@@ -220,7 +225,8 @@ def first_stage(
     """The first stage alone. It may end beyond the boundary, below the problem's own minimum."""
     stage = AugmentedLagrangian(loss, space.free)
     found = minimise(stage, start, space, tol=tol, max_iter=max_iter, until=until)
-    return ConstrainedSolution(**vars(found), infeasible=stage.tighten(found.x, tol / _FACTOR))
+    unfinished = found.failure == ABANDONED or stage.tighten(found.x, tol / _FACTOR)
+    return ConstrainedSolution(**vars(found), infeasible=unfinished)
 
 
 def settle_boundary(

@@ -4,6 +4,7 @@ import numpy as np
 
 from skcr._common import Array
 from skcr.solver._constrained import minimise_constrained
+from skcr.solver._newton import Step
 from skcr.solver._search import Search
 
 # Half the 95% point of χ² on one degree of freedom.
@@ -14,6 +15,8 @@ _FAR = 3.0
 _NARROW, _WIDE = 0.3, 3.0
 # A drop needs only two digits, which this tolerance gives in fewer than these steps.
 _TOL, _STEPS = 1e-3, 30
+# After a step this short, the drop shrinks by less than so many decrements and this margin.
+_SHORT, _SPARE, _MARGIN = 0.2, 2.0, 0.3
 
 
 def profile_is_flat(search: Search, slot: int, covariance: Array) -> bool:
@@ -37,9 +40,17 @@ def profile_is_flat(search: Search, slot: int, covariance: Array) -> bool:
             if space.lower[slot] < np.expm1(side) < space.upper[slot]:
                 starts[side] = np.where(np.arange(len(best.x)) == slot, np.expm1(side), best.x)
     others = space.only(np.arange(len(best.x)) != slot)
+    weight = search.loss.weight.sum()
+
+    def rejected(x: Array, value: float, step: Step) -> bool:
+        """A stage is nearly solved, and the later ones can only raise the loss."""
+        left = step.decrement * weight
+        return (
+            step.size < _SHORT and (value - best.value) * weight > _DROP + _SPARE * left + _MARGIN
+        )
+
     for x in starts.values():
-        found = minimise_constrained(search.loss, x, others, _TOL, _STEPS)
-        drop = (found.value - best.value) * search.loss.weight.sum()
-        if drop < _DROP and not found.infeasible:
+        found = minimise_constrained(search.loss, x, others, _TOL, _STEPS, until=rejected)
+        if (found.value - best.value) * weight < _DROP and not found.infeasible:
             return True
     return False

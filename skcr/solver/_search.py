@@ -25,18 +25,17 @@ from skcr.solver._constrained import (
     settle_boundary,
 )
 from skcr.solver._curvature import curvature
-from skcr.solver._newton import RADIUS, Evaluation, Solution, Space, newton_step
+from skcr.solver._newton import ABANDONED, RADIUS, Evaluation, Solution, Space, newton_step
+from skcr.solver._shortcuts import DECISIVE, OPTIMISM, Lookout
 
 # Names of parameters and the values that they are held at, in every group that has them free.
 Held = frozenset[tuple[str, float]]
+Found = list[ConstrainedSolution]
 
 # Candidates are solved only far enough to be ranked: this tolerance, in at most so many steps.
 _RANKING_TOL, _RANKING_STEPS = 1e-4, 80
 # The tolerances of a start for a candidate, and of a start for such a start.
 _START_TOL, _CRUDE_TOL = 1e-2, 0.1
-# A gap on the subsample that all the rows will not reverse. A true gap of g the other way shows as
-# N(−g, 2g), so one of d is reversed with a chance below Φ(−√(2d)).
-_DECISIVE = 12.0
 # Gaps that the ranking's tolerance could reverse; that is worth another round of restarts; that
 # is given up for a solution that converged; and within which two restarts have met.
 _TOO_CLOSE, _GAIN, _TIE, _MET = 0.05, 0.005, 1e-3, 1e-4
@@ -54,8 +53,6 @@ _DIRECT_RADII, _DIRECT_TOL, _DIRECT_STEPS = (0.5, 0.3), 2e-2, 20
 # Standard errors beyond which a simpler model may sit on a minimum of its own, and the steps that
 # are spent on finding out.
 _DISTANT, _PROBING_STEPS = 3.0, 8
-# Newton expects the loss to fall by half the decrement. An optimist allows half as much again.
-_OPTIMISM = 0.75
 
 
 class Parameter(NamedTuple):
@@ -129,6 +126,10 @@ class Search:
         self._parameters = {
             s: each for group in self.groups for s, each in group.parameters.items()
         }
+        separate = [each for each in self._parameters.values() if each.separate]
+        self._plain = {(each.name, each.start) for each in separate if not each.restarts}
+        # The loss that a model reached, or one of its restarts.
+        self._tried: dict[tuple[Held, Any], float] = {}
         self._steps, self._size = min(self.max_iter, _RANKING_STEPS), len(self.sample.weight)
 
     def _visit(self, solution: ConstrainedSolution) -> ConstrainedSolution:
@@ -150,36 +151,63 @@ class Search:
             ordered = [each for each in free if not each.separate]
             for each in [*ordered[-1:], *filter(attrgetter("separate"), free)]:
                 options.update({held | {(each.name, value)}: None for value in each.nested})
-        return list(options)
+        # Those that hold a plain parameter come first, since they may rule out the others.
+        return sorted(options, key=lambda each: not (each - held) & self._plain)
 
-    def _rough(self, x: Array, space: Space, after: Any = None) -> ConstrainedSolution:
+    def _is_beaten(self, own: Held, restart: Any, held: Held, found: Found) -> bool:
+        """Whether a simpler model or a restart fell far short when a plain parameter was held.
+
+        A plain parameter has one minimum, and says little about the others. Freeing it would have
+        to gain much more there than it has at the best of those `found` for the model `held`.
+        """
+        for plain in self._plain if found else ():
+            if (value := self._tried.get((own | {plain}, restart))) and plain not in own:
+                leader = _rank(self._candidates(held | {plain})[0])
+                gain = leader - min(map(_rank, found))
+                if np.isfinite(value) and (value - leader - gain) * self._size > DECISIVE:
+                    return True
+        return False
+
+    def _rough(self, x: Array, space: Space, found: Found, after: Any = None) -> Found:
+        """The minimum that `x` leads to, unless that is among those `found`."""
         tol, after = max(self.tol, _RANKING_TOL), after and after.eased()
-        return self._visit(minimise_constrained(self.sample, x, space, tol, self._steps, after))
+        lookout = Lookout(_settled(found), self._size)
+        own = minimise_constrained(self.sample, x, space, tol, self._steps, after, until=lookout)
+        self._visit(own)
+        return [] if lookout.met else [own]
 
     def _restart(
-        self, x: Array, space: Space, group: Group, values: dict[str, float]
+        self, found: Found, space: Space, group: Group, values: dict[str, float]
     ) -> ConstrainedSolution:
         """Set some parameters, let the rest adapt to them, and only then let them go."""
-        x, others = x.copy(), space.free.copy()
+        best, lookout = min(found, key=_rank), Lookout(_settled(found), self._size)
+        x, others = best.x.copy(), space.free.copy()
         for slot, parameter in group.parameters.items():
             if parameter.name in values:
                 x[slot], others[slot] = min(values[parameter.name], space.upper[slot]), False
+                if parameter.separate and not (best.failure or best.infeasible):
+                    lookout.best, lookout.slot = best, slot
         if group.reset is not None:
             # A group that had run off would take its new values straight back there.
             reset = [*group.reset, *(slot for slot in group.parameters if others[slot])]
             x[reset] = self.start[reset]
         adapted = first_stage(self.sample, x, space.only(others), _START_TOL, self._steps)
         x = self._visit(adapted).x
-        return self._visit(first_stage(self.sample, x, space, _RANKING_TOL, self._steps))
+        return self._visit(first_stage(self.sample, x, space, _RANKING_TOL, self._steps, lookout))
 
     def _candidates(self, held: Held) -> list[ConstrainedSolution]:
         """The local minima found on the sample, best first."""
         if held in self._found:
             return self._found[held]
         start, space = self._hold(held, self.start)
-        simpler = [self._candidates(each)[0] for each in self._simpler(held)]
-        found = [self._rough(each.x, space, each) for each in simpler]
-        found += [self._rough(x, space) for x in [start] * (not simpler) + self.hints * (not held)]
+        found: Found = []
+        for simpler in self._simpler(held):
+            if not self._is_beaten(simpler, None, held, found):
+                nested = self._candidates(simpler)[0]
+                self._tried[simpler, None] = _rank(nested)
+                found += self._rough(nested.x, space, found, nested)
+        for x in [start] * (not found) + self.hints * (not held):
+            found += self._rough(x, space, found)
         restarts = [
             (group, values)
             for group in self.groups
@@ -195,13 +223,17 @@ class Search:
             n_shortened = sum(each.n_shortened for each in self._visited)
             if not untried or n_shortened > _MAX_SHORTENED * len(self.groups):
                 break
-            best = min(found, key=_rank)
-            loose, gained = self._restart(best.x, space, group, values), False
-            # Most restarts meet again in the first stage, and would go on in the same way.
-            if not any(abs(loose.value - earlier) * self._size < _MET for earlier in reached):
-                reached.append(loose.value)
-                found.append(self._rough(loose.x, space) if loose.infeasible else loose)
-                gained = _rank(found[-1]) < _rank(best) - _GAIN / self._size
+            best, gained = min(found, key=_rank), False
+            restart = *group.parameters, *values.items()
+            if not self._is_beaten(held, restart, held, found):
+                loose = self._restart(found, space, group, values)
+                self._tried[held, restart] = loose.value
+                met = any(abs(loose.value - earlier) * self._size < _MET for earlier in reached)
+                # Most restarts meet again in the first stage, and would go on in the same way.
+                if loose.failure != ABANDONED and not met:
+                    reached.append(loose.value)
+                    found += self._rough(loose.x, space, found) if loose.infeasible else [loose]
+                    gained = min(map(_rank, found)) < _rank(best) - _GAIN / self._size
             others = any(other is not group for other, _ in restarts)
             untried = len(restarts) - 1 if gained and others else untried - 1
         self._found[held] = sorted(found, key=_rank)
@@ -212,7 +244,7 @@ class Search:
     ) -> ConstrainedSolution:
         if self.sample is not self.loss and self.loss.has_boundary:
             rough = settle_boundary(self.loss, rough, space, self.max_iter)
-        else:
+        elif self.sample is not self.loss or rough.failure:
             rough = rough.eased()
         found = minimise_constrained(
             self.loss, rough.x, space, self.tol, self.max_iter, rough, radius
@@ -257,15 +289,15 @@ class Search:
         rival = first_stage(self.sample, x, space, _CRUDE_TOL, _PROBING_STEPS)
         lowest = _lowest_hoped(rival.at, rival.x, space)
         # The optimism of `lowest` is itself a margin, so on the sample half the gap will do.
-        if not rival.failure and (lowest - rough.value) * self._size > _DECISIVE / 2:
+        if not rival.failure and (lowest - rough.value) * self._size > DECISIVE / 2:
             return True
         at = AugmentedLagrangian(self.loss, space.free)(rival.x, True)
-        return (_lowest_hoped(at, rival.x, space) - best.value) * len(self.loss.weight) > _DECISIVE
+        return (_lowest_hoped(at, rival.x, space) - best.value) * len(self.loss.weight) > DECISIVE
 
     def near_best(self) -> list[ConstrainedSolution]:
         """The points visited that all the rows might rate as highly as the best."""
         best = min(map(_rank, self._visited), default=0.0)
-        return [each for each in self._visited if (_rank(each) - best) * self._size < _DECISIVE]
+        return [each for each in self._visited if (_rank(each) - best) * self._size < DECISIVE]
 
     def best(self, held: Held = frozenset()) -> ConstrainedSolution:
         """The best minimum on all the rows."""
@@ -275,7 +307,7 @@ class Search:
 
     def _among_rivals(self, held: Held) -> ConstrainedSolution:
         (start, space), (leader, *others) = self._hold(held, self.start), self._candidates(held)
-        reach = (_TOO_CLOSE if self.sample is self.loss else _DECISIVE) / self._size
+        reach = (_TOO_CLOSE if self.sample is self.loss else DECISIVE) / self._size
         rivals = [leader]
         for other in others:
             if other.value - leader.value < reach and not any(_same(other, r) for r in rivals):
@@ -283,11 +315,11 @@ class Search:
         found = [self._refine(rival, space) for rival in rivals[:_MAX_RIVALS]]
         if not np.isfinite(min(map(_rank, found))):
             # What suits the subsample can overflow in rows outside it.
-            found.append(self._refine(replace(leader, x=start), space))
-        for simpler in self._simpler(held):
+            found.append(self._refine(replace(leader.eased(), x=start), space))
+        for simpler in filter(self._found.__contains__, self._simpler(held)):
             near = self._candidates(simpler)[0].value - leader.value < reach
             if near and _rank(self.best(simpler)) < min(map(_rank, found)):
-                found.append(self._refine(self.best(simpler), space))
+                found.append(self._refine(self.best(simpler).eased(), space))
         return min(found, key=lambda each: _rank(each) + bool(each.failure) * _TIE / self._size)
 
 
@@ -295,12 +327,17 @@ def _lowest_hoped(at: Evaluation, x: Array, space: Space) -> float:
     """What a loss may fall to from `x`."""
     if not np.isfinite(at.value + at.hessian.sum()):
         return -np.inf
-    return at.value + space.penalty(x) - _OPTIMISM * newton_step(x, at, space, RADIUS).decrement
+    return at.value + space.penalty(x) - OPTIMISM * newton_step(x, at, space, RADIUS).decrement
 
 
 def _rank(found: ConstrainedSolution) -> float:
     """The loss; infinite for a solution that never came back inside the boundary."""
     return np.inf if found.infeasible or np.isnan(found.value) else found.value
+
+
+def _settled(found: Found) -> Found:
+    """The minima that a climb can be seen to arrive at."""
+    return [each for each in found if not (each.failure or each.on_ridge or each.infeasible)]
 
 
 def _same(first: Solution, second: Solution) -> bool:

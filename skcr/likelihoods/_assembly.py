@@ -12,7 +12,7 @@ from skcr._common import Array
 from skcr.distributions._jet import Jet, Value, take, value_of
 from skcr.distributions._margin import log_time, remainder
 from skcr.likelihoods._margins import Layout, Margins
-from skcr.likelihoods._rows import Boundary, Contribution, constraint, log_room, powered
+from skcr.likelihoods._rows import Boundary, Contribution, log_room, powered
 from skcr.solver._constrained import Distances
 from skcr.solver._newton import Evaluation
 
@@ -20,7 +20,7 @@ from skcr.solver._newton import Evaluation
 _ROWS = 12_000
 # Under so many rows × parameters, a further block costs more than its shorter formula saves.
 _WORTH_SORTING = 40_000
-# A row with more slack than this is inside the boundary, whatever the rounding.
+# A row with more slack than this is inside the boundary, and its constraint is not active.
 _NEAR = 1e-6
 # The derivatives that go through one product with the design.
 _STACKED = 64
@@ -134,21 +134,27 @@ def row_gradients(layout: Layout, block: Block, row: Value) -> Array:
     return out.T
 
 
-# Some rows, and their constraints.
-Near = tuple[Block, Value]
+class _Edge(NamedTuple):
+    """Each row's slack at its exit, and the constraints of the rows `near` the boundary."""
+
+    slack: Array
+    near: list[tuple[Block, Value]]
+
+    def covers(self, watched: Array) -> bool:
+        found = sum(np.count_nonzero(watched[block.rows]) for block, _ in self.near)
+        return bool(found == np.count_nonzero(watched))
 
 
 class _Pass(NamedTuple):
-    """The loss at a point, and the constraints of the rows near the boundary if it looked."""
+    """The loss at a point, and the edge there if it was looked at."""
 
+    x: bytes
+    settings: Any
     at: Evaluation
-    near: list[Near] | None
+    edge: _Edge | None
 
-    def covers(self, watched: Array | None) -> bool:
-        if watched is None or self.near is None:
-            return watched is None
-        found = sum(np.count_nonzero(watched[block.rows]) for block, _ in self.near)
-        return bool(found == np.count_nonzero(watched))
+    def has_edge(self, watched: Array) -> bool:
+        return self.edge is not None and self.edge.covers(watched)
 
 
 @dataclass
@@ -170,8 +176,8 @@ class Likelihood:
         ]
         first = [block for each, block in self.blocks if each is self.contributions[0]]
         self._whole = first[0] if len(first) == 1 else None
-        self._key: Any = None
-        self._last = _Pass(Evaluation(np.nan), None)
+        self._last = _Pass(b"", None, Evaluation(np.nan), None)
+        self._constrains = self.boundary is not None and bool(self.boundary.constrained.any())
         self.has_boundary = self.boundary is not None
         self.subtracts_logarithm = self.boundary is not None and self.boundary.entry is not None
 
@@ -209,89 +215,71 @@ class Likelihood:
             own = block.predictors(margins)
             yield block, own, each.formula(own, **block.data, **extra)
 
-    def _power(self, margins: Margins) -> Value | None:
-        """None where the boundary cannot be reached."""
-        power = self.boundary.power(margins) if self.boundary else 0.0
-        return power if value_of(power) > 0 else None
+    def _edge(self, margins: Margins, watched: Array, own: Margins | None = None) -> _Edge:
+        """The rows near the boundary are the constrained ones that are `watched`, on it or beyond.
 
-    def _near(self, margins: Margins, watched: Array, known: Any = None) -> list[Near]:
-        """The constrained rows that are `watched`, on the boundary or beyond it.
-
-        `known` has the links and logs of the rows, where they are all in one block.
+        `own` has the margins of all the rows, where their likelihood was taken in one block.
         """
-        power, found = self._power(margins), []
-        if not self.boundary or power is None:
-            return []
-        plain = Margins(self.layout, margins.x)
-        for block in self._exit_blocks:
-            if not np.count_nonzero(constrained := self.boundary.constrained[block.rows]):
-                continue
+        boundary: Any = self.boundary
+        edge, power = _Edge(np.full(len(self.weight), np.inf), []), boundary.power(margins)
+        for block in self._exit_blocks if value_of(power) > 0 else ():
             log_t = block.data["log_t"]
-            given = known or block.predictors(plain).links_and_logs(log_t)
-            slack = remainder(powered(*map(value_of, (power, *given))))
-            (near,) = (constrained & ((slack < _NEAR) | watched[block.rows])).nonzero()
-            if len(near):
+            given = (own or block.predictors(Margins(self.layout, margins.x))).links_and_logs(log_t)
+            edge.slack[block.rows] = slack = remainder(powered(*map(value_of, (power, *given))))
+            near = boundary.constrained[block.rows] & ((slack < _NEAR) | watched[block.rows])
+            if len(near := near.nonzero()[0]):
                 some = block.take(near)
-                if known:
-                    given = [take(each, near) for each in known]
+                if own:
+                    given = [take(each, near) for each in given]
                 else:
                     given = some.predictors(margins).links_and_logs(log_t[near])
-                found.append((some, constraint(power, *given)))
-        return found
+                edge.near.append((some, log_room(*powered(power, *given))))
+        return edge
 
-    def _pass(self, x: Array, free: Any, threshold: float, watched: Array | None) -> _Pass:
+    def _pass(self, x: Array, free: Any, threshold: float, watched: Array | None) -> Any:
         margins, totals = Margins(self.layout, x, free), Totals(self.layout, free is not None)
-        known = None
+        whole = None
         for block, own, row in self._rows(margins, threshold):
             totals.add(block, row)
-            if block is self._whole and watched is not None and self._power(margins) is not None:
-                known = own.links_and_logs(block.data["log_t"])
-        return _Pass(
-            totals.loss(), None if watched is None else self._near(margins, watched, known)
-        )
+            whole = own if block is self._whole else whole
+        return totals.loss(), None if watched is None else self._edge(margins, watched, whole)
 
     def evaluate(self, x: Array, free: Any, threshold: float, added: Any = None) -> Evaluation:
-        # A new stage begins where the last one ended, and changes only what is added.
-        key = x.tobytes(), free is None or free.tobytes(), threshold
-        watched = None if added is None else added.limits > 0
-        if key != self._key or not self._last.covers(watched):
-            self._key, self._last = key, self._pass(x, free, threshold, watched)
-        if added is None or not self._last.near:
-            return self._last.at
+        # A new stage begins where the last one ended, and often changes only what is added.
+        key = x.tobytes(), (free is None or free.tobytes(), threshold)
+        watched = added.limits > 0 if added and self._constrains else None
+        if key != self._last[:2] or not (watched is None or self._last.has_edge(watched)):
+            self._last = _Pass(*key, *self._pass(x, free, threshold, watched))
+        *_, at, edge = self._last
+        if watched is None or edge is None or not edge.near:
+            return at
         totals = Totals(self.layout, free is not None)
-        for block, values in self._last.near:
+        for block, values in edge.near:
             (under,) = (value_of(values) < added.limits[block.rows]).nonzero()
             if len(under) < len(block.rows):
                 block, values = block.take(under), take(values, under)
             totals.add(block, added.term(values, block.rows))
-        return self._last.at.plus(totals.loss())
+        return at.plus(totals.loss())
 
-    def distances(self, x: Array) -> Distances:
-        margins, boundary = Margins(self.layout, x), self.boundary
-        room, slack, at_entry = np.full((3, len(self.weight)), np.inf)
-        if not boundary or (power := self._power(margins)) is None:
-            return Distances(room, slack, np.inf)
-
-        def cumulative(block: Block) -> list[Array]:
-            own = block.predictors(margins).cumulative(block.data["log_t"])
-            return [power * each for each in own]
-
-        for block in self._exit_blocks:
-            slack[block.rows] = remainder(own := cumulative(block))
-            if boundary.constrained[block.rows].any():
-                room[block.rows] = log_room(*own)
-        for block in self._entry_blocks:
-            at_entry[block.rows] = remainder(cumulative(block))
-        room[~boundary.constrained] = np.inf
-        slack[~(boundary.constrained | boundary.logged)] = np.inf
-        logged = slack if boundary.all_logged(margins) else slack[boundary.logged]
-        return Distances(room, slack, float(logged.min(initial=at_entry.min())))
+    def distances(self, x: Array, watched: Array) -> Distances:
+        boundary: Any = self.boundary
+        margins, constraint = Margins(self.layout, x), np.full(len(self.weight), np.inf)
+        known = self._last.x == x.tobytes() and self._last.has_edge(watched)
+        slack, near = (known and self._last.edge) or self._edge(margins, watched)
+        for block, values in near:
+            constraint[block.rows] = value_of(values)
+        slack = np.where(boundary.constrained | boundary.logged, slack, np.inf)
+        logged = [slack if boundary.all_logged(margins) else slack[boundary.logged]]
+        for block in self._entry_blocks if (power := boundary.power(margins)) > 0 else ():
+            given = block.predictors(margins).links_and_logs(block.data["log_t"])
+            logged.append(remainder(powered(power, *given)))
+        return Distances(constraint, slack, float(np.concatenate(logged).min(initial=np.inf)))
 
     def constraint_gradients(self, x: Array, free: Array, limit: float) -> Array:
-        margins, watched = Margins(self.layout, x, free), self.distances(x).constraint < limit
+        edge = self._edge(Margins(self.layout, x, free), np.zeros(len(self.weight), dtype=bool))
         gradients = [
-            row_gradients(self.layout, near, values)[watched[near.rows]]
-            for near, values in self._near(margins, watched)
+            row_gradients(self.layout, block, values)[value_of(values) < limit]
+            for block, values in edge.near
         ]
         return np.concatenate([np.empty((0, len(x))), *gradients])
 

@@ -124,7 +124,3 @@ def powered(power: Value, *margins: Value) -> list[Value]:
     half = len(margins) // 2
     cumulative = list(map(odds_rate, margins[:half], margins[half:]))
     return cumulative if is_constant(power, 1.0) else [power * each for each in cumulative]
-
-
-def constraint(power: Value, *margins: Value) -> Value:
-    return log_room(*powered(power, *margins))

@@ -64,8 +64,8 @@ class RowLoss(Protocol):
     def evaluate(self, x: Array, free: Any, threshold: float, added: Any = None) -> Evaluation:
         """The sum, with derivatives by the parameters that `free` marks, if it is not None."""
 
-    def distances(self, x: Array) -> Distances:
-        """How far the rows are from the boundary."""
+    def distances(self, x: Array, watched: Array) -> Distances:
+        """The constraint of a row well inside may be given as inf, unless it is `watched`."""
 
     def constraint_gradients(self, x: Array, free: Array, limit: float) -> Array:
         """Of the constraints that are under `limit`: shape (rows, parameters)."""
@@ -151,7 +151,8 @@ class AugmentedLagrangian:
         """Move one stage toward the exact problem. False if `x` already solves that."""
         if not self.loss.has_boundary:
             return False
-        (constraint, _, lowest), before = self.loss.distances(x), self.multipliers
+        before = self.multipliers
+        constraint, _, lowest = self.loss.distances(x, before > 0)
         self.multipliers = np.maximum(before - self.penalty * constraint, 0.0)
         error = float(np.abs(self.multipliers - before).max()) / self.penalty
         shrink = lowest < self.threshold and (self.threshold > LAST_THRESHOLD or lowest < -accuracy)
@@ -240,7 +241,7 @@ def settle_boundary(
     n_rows, best = len(loss.weight), replace(rough, multipliers=np.empty(0)).eased()
     near = np.zeros(n_rows, dtype=bool)
     for renewal in range(_MAX_RENEWALS):
-        x, slack = best.x, loss.distances(best.x).slack
+        x, slack = best.x, loss.distances(best.x, np.zeros_like(near)).slack
         if not renewal and not slack.min() < best.threshold:
             break
         near |= slack < _NEAR

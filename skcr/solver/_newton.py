@@ -175,6 +175,8 @@ class Step(NamedTuple):
     decrement: float
     size: float
     steepest: float
+    # Whether it was shortened, or the loss is not convex here. It then predicts too small a fall.
+    damped: bool = False
 
 
 # (parameters, their penalised loss, the next step) -> whether there is no need to go on
@@ -201,16 +203,17 @@ def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> Step:
     hessian = at.hessian.take(moving, 0).take(moving, 1)
     hessian.ravel()[:: len(moving) + 1] += space.l2[moving]
     steepness, slope = np.abs(slope[moving]), slope[moving] * scale
-    hessian, step = _convex_model(hessian * (scale * scale[:, None]), slope, radius)
+    hessian *= scale * scale[:, None]
+    model, step = _convex_model(hessian, slope, radius)
     below, above = (low - x)[moving] / scale, (high - x)[moving] / scale
     if np.count_nonzero((step <= below) | (step >= above)):
-        step = _inside_box(hessian, slope, step, below, above)
+        step = _inside_box(model, slope, step, below, above)
         bounded = (step <= below) | (step >= above)
         scale[bounded] *= _OVERSHOOT
         steepness[bounded] = 0.0
     move[moving] = step * scale
     size, steepest = float(np.abs(step).max()), float(steepness.max())
-    return Step(move, low, high, -float(slope.dot(step)), size, steepest)
+    return Step(move, low, high, -float(slope.dot(step)), size, steepest, model is not hessian)
 
 
 def _usable(at: Evaluation) -> bool:

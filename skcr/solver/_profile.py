@@ -15,8 +15,8 @@ _FAR = 3.0
 _NARROW, _WIDE = 0.3, 3.0
 # A drop needs only two digits, which this tolerance gives in fewer than these steps.
 _TOL, _STEPS = 1e-3, 30
-# After a step this short, the drop shrinks by less than so many decrements and this margin.
-_SHORT, _SPARE, _MARGIN = 0.2, 2.0, 0.3
+# Once Newton's decrement is under this, the drop has less than as much left to shrink by.
+_NEARLY_SOLVED = 0.5
 
 
 def profile_is_flat(search: Search, slot: int, covariance: Array) -> bool:
@@ -44,10 +44,8 @@ def profile_is_flat(search: Search, slot: int, covariance: Array) -> bool:
 
     def rejected(x: Array, value: float, step: Step) -> bool:
         """A stage is nearly solved, and the later ones can only raise the loss."""
-        left = step.decrement * weight
-        return (
-            step.size < _SHORT and (value - best.value) * weight > _DROP + _SPARE * left + _MARGIN
-        )
+        solved = not step.damped and step.decrement * weight < _NEARLY_SOLVED
+        return solved and (value - best.value) * weight > _DROP + _NEARLY_SOLVED
 
     for x in starts.values():
         found = minimise_constrained(search.loss, x, others, _TOL, _STEPS, until=rejected)

@@ -26,7 +26,7 @@ from skcr.solver._constrained import (
 )
 from skcr.solver._curvature import curvature
 from skcr.solver._newton import ABANDONED, RADIUS, Evaluation, Solution, Space, newton_step
-from skcr.solver._shortcuts import DECISIVE, OPTIMISM, Lookout
+from skcr.solver._shortcuts import DECISIVE, OPTIMISM, Lookout, is_regular
 
 # Names of parameters and the values that they are held at, in every group that has them free.
 Held = frozenset[tuple[str, float]]
@@ -160,7 +160,7 @@ class Search:
         A plain parameter has one minimum, and says little about the others. Freeing it would have
         to gain much more there than it has at the best of those `found` for the model `held`.
         """
-        for plain in self._plain if found else ():
+        for plain in self._plain if found and all(map(is_regular, found)) else ():
             if (value := self._tried.get((own | {plain}, restart))) and plain not in own:
                 leader = _rank(self._candidates(held | {plain})[0])
                 gain = leader - min(map(_rank, found))
@@ -171,7 +171,7 @@ class Search:
     def _rough(self, x: Array, space: Space, found: Found, after: Any = None) -> Found:
         """The minimum that `x` leads to, unless that is among those `found`."""
         tol, after = max(self.tol, _RANKING_TOL), after and after.eased()
-        lookout = Lookout(_settled(found), self._size)
+        lookout = Lookout(found, self._size)
         own = minimise_constrained(self.sample, x, space, tol, self._steps, after, until=lookout)
         self._visit(own)
         return [] if lookout.met else [own]
@@ -180,12 +180,12 @@ class Search:
         self, found: Found, space: Space, group: Group, values: dict[str, float]
     ) -> ConstrainedSolution:
         """Set some parameters, let the rest adapt to them, and only then let them go."""
-        best, lookout = min(found, key=_rank), Lookout(_settled(found), self._size)
+        best, lookout = min(found, key=_rank), Lookout(found, self._size)
         x, others = best.x.copy(), space.free.copy()
         for slot, parameter in group.parameters.items():
             if parameter.name in values:
                 x[slot], others[slot] = min(values[parameter.name], space.upper[slot]), False
-                if parameter.separate and not (best.failure or best.infeasible):
+                if parameter.separate and is_regular(best):
                     lookout.best, lookout.slot = best, slot
         if group.reset is not None:
             # A group that had run off would take its new values straight back there.
@@ -333,11 +333,6 @@ def _lowest_hoped(at: Evaluation, x: Array, space: Space) -> float:
 def _rank(found: ConstrainedSolution) -> float:
     """The loss; infinite for a solution that never came back inside the boundary."""
     return np.inf if found.infeasible or np.isnan(found.value) else found.value
-
-
-def _settled(found: Found) -> Found:
-    """The minima that a climb can be seen to arrive at."""
-    return [each for each in found if not (each.failure or each.on_ridge or each.infeasible)]
 
 
 def _same(first: Solution, second: Solution) -> bool:

@@ -23,6 +23,16 @@ _ARRIVED, _FALL_LEFT = 0.1, 0.4
 DECISIVE = 12.0
 # A climb crawls if it would not close the gap in so many times the time of its last few steps.
 _LAST_STEPS, _PATIENCE = 8, 16
+# A parameter this large is on its way to infinity.
+_RUN_OFF = 100.0
+
+
+def is_regular(found: ConstrainedSolution) -> bool:
+    """Whether it is an ordinary minimum. No shortcut rests on any other."""
+    doubtful = found.failure or found.on_ridge or found.infeasible
+    return not doubtful and bool(
+        np.abs(found.x[found.at.hessian.any(axis=0)]).max(initial=0.0) < _RUN_OFF
+    )
 
 
 @dataclass
@@ -39,6 +49,9 @@ class Lookout:
     # The minimum that the climb was about to reach.
     met: ConstrainedSolution | None = None
     _gaps: deque[float] = field(default_factory=lambda: deque(maxlen=_LAST_STEPS + 1))
+
+    def __post_init__(self) -> None:
+        self.minima = list(filter(is_regular, self.minima))
 
     def __call__(self, x: Array, value: float, step: Step) -> bool:
         for known in self.minima:

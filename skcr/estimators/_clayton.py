@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -163,20 +162,10 @@ def _association(model: Any, target: Events) -> Association:
     return Association(_PART, shape, term, lambda value: value, fixed, "one_cause" * (n_causes < 2))
 
 
-def _toward_direct(problem: ParametricProblem, x: Array) -> Array:
-    """From independence toward λ = 0, where each hazard falls as exp(−the others' H)."""
-    layout, moved = problem.layout, x.copy()
-    rates = np.exp(x[layout.starts[:-1]]) / layout.units
-    for k, others in enumerate((rates.sum() - rates) * layout.units):
-        moved[layout.starts[k]] -= others / 2
-        moved[[slot for slot, shape in layout.shapes(k).items() if shape.rate]] -= 1.5 * others
-    return np.where(problem.space.free, moved, x)
-
-
 def _maximise(problem: ParametricProblem, *hints: Array) -> Fit:
     """The fit. A fixed λ also starts from the maximum under independence, and from `hints`."""
     search = problem.search(*problem.factors)
-    search.moves["association", 0.0] = partial(_toward_direct, problem)
+    search.moves["association", 0.0] = problem.toward_direct
     if not problem.space.free[-1] and problem.start[-1] != 1.0:
         independent = replace(problem, start=np.append(problem.start[:-1], 1.0))
         starts = independent.search(*problem.factors).best().x, *hints

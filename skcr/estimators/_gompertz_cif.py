@@ -15,7 +15,6 @@ from skcr.diagnostics._codes import Diagnostic
 from skcr.distributions._jet import Value, total
 from skcr.distributions._margin import log_time, remainder
 from skcr.distributions._peak import hazard_peak
-from skcr.distributions._quadrature import REACH
 from skcr.distributions._roots import newton_crossing
 from skcr.distributions._special import continued_log
 from skcr.estimators._base import RiskEstimator, fit_of
@@ -29,6 +28,7 @@ from skcr.likelihoods._joint import Factor, JointModel
 from skcr.likelihoods._margins import Layout, Margins
 from skcr.likelihoods._rows import Boundary, Contribution, independent, log_row
 from skcr.results._fit import Fit
+from skcr.solver._search import Search
 from skcr.targets._records import Events
 
 _NO_MAXIMUM = 'The joint likelihood has no maximum: use constrained=True, or method="weighted".'
@@ -36,17 +36,16 @@ _NO_MAXIMUM = 'The joint likelihood has no maximum: use constrained=True, or met
 
 def _row(margins: Margins, log_t: Array, failed: Array, threshold: float) -> Value:
     """log f_k(t) for an event of cause k, and log(1 − Σ F_k(t)) for a censored row."""
-    censored, present = 1.0 - failed.sum(axis=0), failed.any(axis=1)
+    censored = 1.0 - total(failed)
     some_censored = bool(np.count_nonzero(censored))
-    seen = [(k, log_t, failed[k]) for k in range(len(failed)) if some_censored or present[k]]
+    # Among rows that all have an event, a cause without one adds nothing.
+    seen = [(k, log_t, own) for k, own in enumerate(failed) if some_censored or own.any()]
 
     def rest(*cumulative: Value) -> Value:
-        own = [
-            each * -failed[k] for (k, *_), each in zip(seen, cumulative, strict=True) if present[k]
-        ]
+        terms = [each * -own for (*_, own), each in zip(seen, cumulative, strict=True)]
         if some_censored:
-            own.append(continued_log(remainder(cumulative, censored), threshold))
-        return total(own)
+            terms.append(continued_log(remainder(cumulative, censored), threshold))
+        return total(terms)
 
     return log_row(margins, seen, independent if margins.layout.empty.count(False) == 1 else rest)
 
@@ -85,22 +84,31 @@ class DirectIncidence(JointModel):
             values = (-np.expm1(-each) for each in margins.cumulative(log_t))
             return np.stack(np.broadcast_arrays(*values), axis=1)
 
-        curves, log_t = risks(margins.at_times(), log_time(times)), margins.layout.log_t
+        curves = risks(margins.at_times(), log_time(times))
         curves[:, :, times == 0] = 0.0
         over = np.flatnonzero(curves[:, :, -1].sum(axis=1) > 1.0)
-
-        def event_free(rows: Array, w: Array) -> tuple[Array, Array]:
-            free, log_densities = self.first_event(margins.take(rows), own := log_t(w))
-            return free, total(np.exp(each + own) for each in log_densities) * -np.cosh(w)
-
         if self.constrained and len(over):
-            ends = np.append(-REACH, margins.layout.w(times))
-            first = (curves[over].sum(axis=1) > 1.0).argmax(axis=1)
-            w = newton_crossing(event_free, over, ends[first], ends[first + 1])
-            last = risks(margins.take(over), log_t(w))
+            own = margins.take(over)
+            last = risks(own, self._log_stop(own, times, curves[over].sum(axis=1)))
             last /= last.sum(axis=1, keepdims=True)
             curves[over] = np.minimum(curves[over], last[:, :, None])
         return curves
+
+    def _log_stop(self, margins: Margins, times: Array, totals: Array) -> Array:
+        """log t where each row's total reaches 1. The `totals` at the `times` bracket that."""
+        layout, rows = margins.layout, np.arange(margins.n_rows)
+        times, totals = np.append(0.0, times), np.column_stack([np.zeros(len(rows)), totals])
+        after = (totals > 1.0).argmax(axis=1)
+        low, high = totals[rows, after - 1], totals[rows, after]
+        guess = times[after - 1] + np.diff(times)[after - 1] * (1.0 - low) / (high - low)
+
+        def event_free(rows: Array, w: Array) -> tuple[Array, Array]:
+            free, log_densities = self.first_event(margins.take(rows), log_t := layout.log_t(w))
+            return free, total(np.exp(each + log_t) for each in log_densities) * -np.cosh(w)
+
+        ends = layout.w(times)
+        w = newton_crossing(event_free, rows, ends[after - 1], ends[after], layout.w(guess))
+        return layout.log_t(w)
 
     def hazards(self, kind: str, margins: Margins, log_t: Array) -> list[Array]:
         rates = margins.rates(log_t)
@@ -111,6 +119,15 @@ class DirectIncidence(JointModel):
             going = (free >= 0) | (not self.constrained)
             return [np.where(going, np.exp(rate.log_hazard), 0.0) for rate in rates]
         return [np.where(free > 0, np.exp(log_h - own) / free, 0.0) for own, log_h in rates]
+
+
+def _search(problem: ParametricProblem) -> Search:
+    """Where there is one maximum, the search may as well begin near it."""
+    search, layout = problem.search(*problem.factors), problem.layout
+    rivals = any(shape.nested and problem.space.free[s] for s, shape in problem.shapes.items())
+    if set(layout.baselines) == {"gompertz"} and not (rivals or problem.data.target.has_entries):
+        search.start = problem.toward_direct(problem.start)
+    return search
 
 
 class _ByMethod(Supports):
@@ -213,7 +230,7 @@ class GompertzCIF(RiskEstimator):
         if isinstance(problem, WeightedProblem):
             fit = problem.fit()
         else:
-            fit = judge_joint(problem.fit(problem.search(*problem.factors)), problem)
+            fit = judge_joint(problem.fit(_search(problem)), problem)
         found = extrapolated_cure(fit, data)
         if not self.constrained:
             at_exit = fit.curves.margins(data.rows).cumulative(log_time(data.target.time))

@@ -119,6 +119,17 @@ class ParametricProblem(Problem):
             search.hints.append(self._weibull_maximum(factor))
         return search
 
+    def toward_direct(self, x: Array) -> Array:
+        """From independent causes toward their incidences, as margins: each hazard then falls as
+        exp(−the others' H).
+        """
+        layout, moved = self.layout, x.copy()
+        rates = np.exp(x[layout.starts[:-1]]) / layout.units
+        for k, others in enumerate((rates.sum() - rates) * layout.units):
+            moved[layout.starts[k]] -= others / 2
+            moved[[slot for slot, shape in layout.shapes(k).items() if shape.rate]] -= 1.5 * others
+        return np.where(self.space.free, moved, x)
+
     def _weibull_maximum(self, factor: Factor) -> Array:
         """The best point at which each spline has only one slope."""
         layout, own = self.layout, np.ones(self.layout.size, dtype=bool)

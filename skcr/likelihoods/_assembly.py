@@ -13,8 +13,8 @@ from skcr.distributions._jet import Jet, Value, take, value_of
 from skcr.distributions._margin import log_time, remainder
 from skcr.likelihoods._margins import Layout, Margins
 from skcr.likelihoods._rows import Boundary, Contribution, log_room, powered
-from skcr.solver._constrained import Distances
 from skcr.solver._newton import Evaluation
+from skcr.solver._row_loss import Distances, Linearised
 
 # Rows in a block: the few dozen arrays of a row likelihood then stay in cache.
 _ROWS = 12_000
@@ -149,12 +149,13 @@ class _Pass(NamedTuple):
     """The loss at a point, and the edge there if it was looked at."""
 
     x: bytes
-    settings: Any
+    free: bytes | None
+    threshold: float
     at: Evaluation
     edge: _Edge | None
 
-    def has_edge(self, watched: Array) -> bool:
-        return self.edge is not None and self.edge.covers(watched)
+    def edge_for(self, watched: Array) -> _Edge | None:
+        return self.edge if self.edge and self.edge.covers(watched) else None
 
 
 @dataclass
@@ -176,7 +177,7 @@ class Likelihood:
         ]
         first = [block for each, block in self.blocks if each is self.contributions[0]]
         self._whole = first[0] if len(first) == 1 else None
-        self._last = _Pass(b"", None, Evaluation(np.nan), None)
+        self._last = _Pass(b"", None, np.nan, Evaluation(np.nan), None)
         self._constrains = self.boundary is not None and bool(self.boundary.constrained.any())
         self.has_boundary = self.boundary is not None
         self.subtracts_logarithm = self.boundary is not None and self.boundary.entry is not None
@@ -215,8 +216,10 @@ class Likelihood:
             own = block.predictors(margins)
             yield block, own, each.formula(own, **block.data, **extra)
 
-    def _edge(self, margins: Margins, watched: Array, own: Margins | None = None) -> _Edge:
-        """The rows near the boundary are the constrained ones that are `watched`, on it or beyond.
+    def _edge(
+        self, margins: Margins, watched: Array, own: Margins | None = None, within: float = _NEAR
+    ) -> _Edge:
+        """The rows near the boundary are constrained, and `watched` or `within` so much slack.
 
         `own` has the margins of all the rows, where their likelihood was taken in one block.
         """
@@ -226,7 +229,7 @@ class Likelihood:
             log_t = block.data["log_t"]
             given = (own or block.predictors(Margins(self.layout, margins.x))).links_and_logs(log_t)
             edge.slack[block.rows] = slack = remainder(powered(*map(value_of, (power, *given))))
-            near = boundary.constrained[block.rows] & ((slack < _NEAR) | watched[block.rows])
+            near = boundary.constrained[block.rows] & ((slack < within) | watched[block.rows])
             if len(near := near.nonzero()[0]):
                 some = block.take(near)
                 if own:
@@ -246,9 +249,9 @@ class Likelihood:
 
     def evaluate(self, x: Array, free: Any, threshold: float, added: Any = None) -> Evaluation:
         # A new stage begins where the last one ended, and often changes only what is added.
-        key = x.tobytes(), (free is None or free.tobytes(), threshold)
+        key = x.tobytes(), None if free is None else free.tobytes(), threshold
         watched = added.limits > 0 if added and self._constrains else None
-        if key != self._last[:2] or not (watched is None or self._last.has_edge(watched)):
+        if key != self._last[:3] or not (watched is None or self._last.edge_for(watched)):
             self._last = _Pass(*key, *self._pass(x, free, threshold, watched))
         *_, at, edge = self._last
         if watched is None or edge is None or not edge.near:
@@ -264,8 +267,8 @@ class Likelihood:
     def distances(self, x: Array, watched: Array) -> Distances:
         boundary: Any = self.boundary
         margins, constraint = Margins(self.layout, x), np.full(len(self.weight), np.inf)
-        known = self._last.x == x.tobytes() and self._last.has_edge(watched)
-        slack, near = (known and self._last.edge) or self._edge(margins, watched)
+        known = self._last.x == x.tobytes() and self._last.edge_for(watched)
+        slack, near = known or self._edge(margins, watched)
         for block, values in near:
             constraint[block.rows] = value_of(values)
         slack = np.where(boundary.constrained | boundary.logged, slack, np.inf)
@@ -275,13 +278,18 @@ class Likelihood:
             logged.append(remainder(powered(power, *given)))
         return Distances(constraint, slack, float(np.concatenate(logged).min(initial=np.inf)))
 
-    def constraint_gradients(self, x: Array, free: Array, limit: float) -> Array:
-        edge = self._edge(Margins(self.layout, x, free), np.zeros(len(self.weight), dtype=bool))
-        gradients = [
-            row_gradients(self.layout, block, values)[value_of(values) < limit]
-            for block, values in edge.near
-        ]
-        return np.concatenate([np.empty((0, len(x))), *gradients])
+    def linearised(self, x: Array, free: Array, watched: Array, limit: float) -> Linearised:
+        # The slack is at most exp(constraint) − 1.
+        within = max(np.expm1(limit), _NEAR)
+        known = self._last[:2] == (x.tobytes(), free.tobytes()) and within == _NEAR
+        edge = known and self._last.edge_for(watched)
+        edge = edge or self._edge(Margins(self.layout, x, free), watched, within=within)
+        found = [(np.empty(0, dtype=np.intp), np.empty(0), np.empty((0, len(x))))]
+        for block, values in edge.near:
+            own = block.rows, value_of(values), row_gradients(self.layout, block, values)
+            kept = (own[1] < limit) | watched[block.rows]
+            found.append((own[0][kept], own[1][kept], own[2][kept]))
+        return Linearised(*map(np.concatenate, zip(*found, strict=True)))
 
     def row_values(self, x: Array) -> Array:
         """Each row's log-likelihood."""

@@ -6,14 +6,15 @@ no row is under it. The constraints are held by an augmented Lagrangian (Nocedal
 Numerical Optimization, section 17.4).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skcr._common import Array
 from skcr.solver._newton import ABANDONED, RADIUS, Evaluation, Solution, Space, Until, minimise
+from skcr.solver._row_loss import Added, RowLoss, lagrangian
+from skcr.solver._sequential import Point, leap
 
 # The first threshold keeps the loss well conditioned; under the last, an argument is rounding.
 _FIRST_THRESHOLD, LAST_THRESHOLD = 0.1, 1e-12
@@ -25,6 +26,9 @@ _FACTOR = 10.0
 _MAX_STAGES = 30
 # The tolerance of a stage that another will follow, and the finest that rounding allows.
 _ROUGH, _FINEST = 3e-3, 1e-11
+# The tolerance of the first stage, which has only to come near enough for a leap to the end; and
+# the number of stages after which one is tried.
+_OPENING, _LEAPS = 3e-2, 3
 # A stage is solved to this share of the violation that is left, so that it sees that violation.
 _RESOLUTION = 0.03
 # A subtracted logarithm has a curvature of 1 / threshold². The penalty is kept at this multiple of
@@ -37,40 +41,6 @@ _ACTIVE = 1e-7
 # In `settle_boundary`: the slack of a row near the boundary, how often the quadratic of the others
 # is renewed at most, the move that needs no renewal, and the tolerance of each round.
 _NEAR, _MAX_RENEWALS, _SETTLED, _SETTLING_TOL = 0.01, 6, 1e-3, 1e-8
-
-
-class Added(NamedTuple):
-    """A row whose constraint is under its limit adds `term(constraint, rows)` to the sum."""
-
-    limits: Array
-    term: Callable[[Any, Array], Any]
-
-
-class Distances(NamedTuple):
-    """Each row's constraint and its slack, or inf; and the least argument of a logarithm."""
-
-    constraint: Array
-    slack: Array
-    least_logged: float
-
-
-class RowLoss(Protocol):
-    """Minus a weighted sum over rows. A row's constraint holds where it is not negative."""
-
-    weight: Array
-    has_boundary: bool
-    subtracts_logarithm: bool
-
-    def evaluate(self, x: Array, free: Any, threshold: float, added: Any = None) -> Evaluation:
-        """The sum, with derivatives by the parameters that `free` marks, if it is not None."""
-
-    def distances(self, x: Array, watched: Array) -> Distances:
-        """The constraint of a row well inside may be given as inf, unless it is `watched`."""
-
-    def constraint_gradients(self, x: Array, free: Array, limit: float) -> Array:
-        """Of the constraints that are under `limit`: shape (rows, parameters)."""
-
-    def take(self, rows: Array, weight: Array | None = None) -> Self: ...
 
 
 @dataclass(frozen=True)
@@ -169,6 +139,16 @@ class AugmentedLagrangian:
         self.tol = min(_ROUGH, _RESOLUTION * force) if error > accuracy else _ROUGH
         return True
 
+    def leap(self, x: Array, space: Space, max_iter: int) -> tuple[Array, int]:
+        """Try to pass over the stages to come. Where the next begins, and the steps to there."""
+        found = leap(self.loss, Point(x, self.multipliers, self.threshold), space, max_iter)
+        if found is None:
+            return x, 0
+        (x, self.multipliers, self.threshold), n_steps = found
+        self.penalty = max(self.penalty, _EASED[1])
+        self._begin_stage()
+        return x, n_steps
+
 
 def minimise_constrained(
     loss: RowLoss,
@@ -189,7 +169,7 @@ def minimise_constrained(
     """
     stage = AugmentedLagrangian(loss, space.free, after, others)
     x, n_iter, n_shortened, infeasible = start, 0, 0, False
-    stage_tol = max(tol, _ROUGH) if loss.has_boundary and after is None else tol
+    stage_tol = max(tol, _OPENING) if loss.has_boundary and after is None else tol
     for number in range(1, _MAX_STAGES + 1):
         left = max_iter - n_iter
         found = minimise(stage, x, space, tol=stage_tol, max_iter=left, radius=radius, until=until)
@@ -201,6 +181,9 @@ def minimise_constrained(
             break
         if infeasible := stage.tighten(x, max(tol / _FACTOR, _FINEST)):
             stage_tol = max(stage.tol, _FINEST)
+            if after is None and number <= _LEAPS and not found.failure and stage.multipliers.any():
+                x, n_steps = stage.leap(x, space, max_iter - n_iter)
+                n_iter, stage_tol = n_iter + n_steps, tol if n_steps else stage_tol
         elif stage_tol <= tol or found.failure:
             break
         else:
@@ -265,11 +248,10 @@ def settle_boundary(
 
 def active_constraints(loss: RowLoss, x: Array, free: Array) -> Array:
     """The gradients of the constraints that bind: shape (rows, parameters)."""
-    return loss.constraint_gradients(x, free, _ACTIVE)
+    return loss.linearised(x, free, np.zeros(len(loss.weight), dtype=bool), _ACTIVE).gradients
 
 
 def lagrangian_hessian(loss: RowLoss, found: ConstrainedSolution, free: Array) -> Array:
     """The Hessian of the loss, with that of the constraints times their multipliers."""
-    limits = np.where(found.multipliers > 0, np.inf, -np.inf)
-    added = Added(limits, lambda constraint, rows: constraint * found.multipliers[rows])
+    added = lagrangian(found.multipliers)
     return AugmentedLagrangian(loss, free, found).plain(found.x, free, added).hessian

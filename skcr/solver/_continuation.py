@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from skcr._common import Array
-from skcr.solver._constrained import LAST_THRESHOLD, RowLoss, minimise_constrained
+from skcr.solver._constrained import LAST_THRESHOLD, minimise_constrained
 from skcr.solver._newton import Evaluation, Objective, Solution, Space, minimise
+from skcr.solver._row_loss import RowLoss, lagrangian
 
 # A last step moves no parameter by more than this multiple of √tol, relative to any above 1.
 _LAST_STEP = 2.0
@@ -91,17 +92,15 @@ class RowStage(NamedTuple):
         if before is not None:
             force[before.rows] = before.forces(x)
         if force.any():
-            added = force > 0, lambda constraint, rows: constraint * (weight * force[rows])
+            added = lagrangian(weight * force)
         at = loss.evaluate(x, self.free, LAST_THRESHOLD, added).scaled(1.0 / weight)
         if not loss.has_boundary:
             return Expansion(x, at)
-        constraints = loss.constraints(x)
-        if not (near := (constraints < _NEAR) | (force > 0)).any():
+        rows, constraints, gradients = loss.linearised(x, self.free, force > 0, _NEAR)
+        if not len(rows):
             return Expansion(x, at)
-        gradients = loss.constraint_gradients(x, self.free, near)
-        at = at._replace(gradient=at.gradient + force[near] @ gradients)
-        pull = (force - _STIFFNESS * constraints)[near]
-        return Expansion(x, at, np.flatnonzero(near), pull, gradients)
+        at = at._replace(gradient=at.gradient + force[rows] @ gradients)
+        return Expansion(x, at, rows, force[rows] - _STIFFNESS * constraints, gradients)
 
     def solve(self, x: Array, space: Space, tol: float, max_iter: int) -> Solution:
         return minimise_constrained(self.loss, x, space, tol, max_iter)

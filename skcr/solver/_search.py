@@ -19,13 +19,13 @@ from skcr._common import Array
 from skcr.solver._constrained import (
     AugmentedLagrangian,
     ConstrainedSolution,
-    RowLoss,
     first_stage,
     minimise_constrained,
     settle_boundary,
 )
 from skcr.solver._curvature import curvature
 from skcr.solver._newton import ABANDONED, RADIUS, Evaluation, Solution, Space, newton_step
+from skcr.solver._row_loss import RowLoss
 from skcr.solver._shortcuts import DECISIVE, OPTIMISM, Lookout, is_regular
 
 # Names of parameters and the values that they are held at, in every group that has them free.

@@ -15,6 +15,7 @@ class Shape:
     A `rate` stops where exp(rate · t) would overflow within the data, so that the published
     formulas can always be evaluated at the reported parameters. A `separate` one, a link or an
     association, belongs to no baseline family. The likelihood has the logarithm of a `logged` one.
+    As a `hyperbolic` one grows, the best values of the others become linear in its reciprocal.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Shape:
     rate: bool = False
     separate: bool = False
     logged: bool = False
+    hyperbolic: bool = False
 
 
 @dataclass(frozen=True)

@@ -153,7 +153,15 @@ def _association(model: Any, target: Events) -> Association:
     nested = (1.0,) if lowest else (1.0, 0.0)
     restarts = ({"association": 5.0}, {"association": 50.0})
     shape = Shape(
-        "association", 1.0, lowest, _LARGEST, (_LARGEST,), nested, restarts, separate=True
+        "association",
+        1.0,
+        lowest,
+        _LARGEST,
+        (_LARGEST,),
+        nested,
+        restarts,
+        separate=True,
+        hyperbolic=True,
     )
     if not is_estimated(model.association):
         name = f"association, with {n_causes} causes,"

@@ -326,7 +326,9 @@ def events_at_zero(count: int, moved_to: float) -> list[Diagnostic]:
 
 
 def _searched(shape: Shape) -> Parameter:
-    return Parameter(shape.name, shape.start, shape.nested, shape.restarts, shape.separate)
+    return Parameter(
+        shape.name, shape.start, shape.nested, shape.restarts, shape.separate, shape.hyperbolic
+    )
 
 
 def _unit(part: Part, weight: Array, fallback: float) -> float:

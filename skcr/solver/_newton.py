@@ -111,7 +111,7 @@ def _clip(x: Array, low: Array, high: Array) -> Array:
     return np.minimum(np.maximum(x, low), high)
 
 
-def _solve(matrix: Array, vector: Array) -> Array | None:
+def solve_definite(matrix: Array, vector: Array) -> Array | None:
     """Solve by Cholesky; None if the matrix is not positive definite."""
     _, solution, info = dposv(matrix, vector)
     return solution if info == 0 and np.isfinite(solution).all() else None
@@ -119,7 +119,7 @@ def _solve(matrix: Array, vector: Array) -> Array | None:
 
 def _convex_model(hessian: Array, slope: Array, radius: float) -> tuple[Array, Array]:
     """A positive definite Hessian whose Newton step stays within `radius`, and that step."""
-    step = _solve(hessian, -slope)
+    step = solve_definite(hessian, -slope)
     if step is not None and np.abs(step).max() <= radius:
         return hessian, step
     values, vectors = np.linalg.eigh(hessian)
@@ -160,7 +160,7 @@ def _inside_box(hessian: Array, slope: Array, step: Array, low: Array, high: Arr
             held[inward.argmax()] = False
         target = point.copy()
         if not held.all():
-            move = _solve(hessian[~held][:, ~held], (slope + hessian @ point)[~held])
+            move = solve_definite(hessian[~held][:, ~held], (slope + hessian @ point)[~held])
             if move is None:
                 break
             target[~held] -= move

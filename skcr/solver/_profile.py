@@ -30,22 +30,28 @@ def profile_is_flat(search: Search, slot: int, covariance: Array) -> bool:
     reach = _FAR * np.sqrt(covariance[slot, slot]) / (1.0 + best.x[slot])
     if reach > _WIDE:
         return True
+    weight = search.loss.weight.sum()
+
+    def is_far(value: float) -> bool:
+        return bool((value - best.value) * weight > _DROP + _NEARLY_SOLVED)
+
     starts = {
         round(float(np.log1p(each.x[slot])), 2): each.x
         for each in sorted(search.near_best(), key=lambda each: -each.value)
         if abs(np.log1p(each.x[slot]) - centre) > reach
+        # A minimum on all the rows is a point of the profile already.
+        and (each.failure or search.sample is not search.loss or not is_far(each.value))
     }
     if reach > _NARROW:
         for side in (centre - reach, centre + reach):
             if space.lower[slot] < np.expm1(side) < space.upper[slot]:
                 starts[side] = np.where(np.arange(len(best.x)) == slot, np.expm1(side), best.x)
     others = space.only(np.arange(len(best.x)) != slot)
-    weight = search.loss.weight.sum()
 
     def rejected(x: Array, value: float, step: Step) -> bool:
         """A stage is nearly solved, and the later ones can only raise the loss."""
         solved = not step.damped and step.decrement * weight < _NEARLY_SOLVED
-        return solved and (value - best.value) * weight > _DROP + _NEARLY_SOLVED
+        return solved and is_far(value)
 
     for x in starts.values():
         found = minimise_constrained(search.loss, x, others, _TOL, _STEPS, until=rejected)

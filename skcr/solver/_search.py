@@ -25,6 +25,7 @@ from skcr.solver._constrained import (
 )
 from skcr.solver._curvature import curvature
 from skcr.solver._newton import ABANDONED, RADIUS, Evaluation, Solution, Space, newton_step
+from skcr.solver._ridge import RIDGE_BEGINS, extrapolated, stride_out
 from skcr.solver._row_loss import RowLoss
 from skcr.solver._shortcuts import DECISIVE, OPTIMISM, Lookout, is_regular
 
@@ -60,7 +61,8 @@ class Parameter(NamedTuple):
 
     At its `nested` values the model is a simpler one. `restarts` are further starting points, as
     values of this and its group's other parameters. A `separate` one can be held whatever the
-    others are, and has rival minima only where the data say little about it.
+    others are, and has rival minima only where the data say little about it. As a `hyperbolic`
+    one grows, the others follow a ridge of the kind that `_ridge` describes.
     """
 
     name: str
@@ -68,6 +70,7 @@ class Parameter(NamedTuple):
     nested: tuple[float, ...]
     restarts: tuple[dict[str, float], ...]
     separate: bool
+    hyperbolic: bool = False
 
 
 class Group(NamedTuple):
@@ -130,6 +133,7 @@ class Search:
         self._plain = {(each.name, each.start) for each in separate if not each.restarts}
         # The loss that a model reached, or one of its restarts.
         self._tried: dict[tuple[Held, Any], float] = {}
+        self._adapted: dict[tuple[bytes, bytes], Array] = {}
         self._steps, self._size = min(self.max_iter, _RANKING_STEPS), len(self.sample.weight)
 
     def _visit(self, solution: ConstrainedSolution) -> ConstrainedSolution:
@@ -185,15 +189,36 @@ class Search:
         for slot, parameter in group.parameters.items():
             if parameter.name in values:
                 x[slot], others[slot] = min(values[parameter.name], space.upper[slot]), False
-                if parameter.separate and is_regular(best):
-                    lookout.best, lookout.slot = best, slot
+                if parameter.separate:
+                    lookout.best, lookout.slot = best if is_regular(best) else None, slot
+                    lookout.farthest = RIDGE_BEGINS if parameter.hyperbolic else np.inf
         if group.reset is not None:
             # A group that had run off would take its new values straight back there.
             reset = [*group.reset, *(slot for slot in group.parameters if others[slot])]
             x[reset] = self.start[reset]
-        adapted = first_stage(self.sample, x, space.only(others), _START_TOL, self._steps)
-        x = self._visit(adapted).x
-        return self._visit(first_stage(self.sample, x, space, _RANKING_TOL, self._steps, lookout))
+        slot = lookout.slot
+
+        def adapt(x: Array) -> ConstrainedSolution:
+            own = space.only(others)
+            return self._visit(first_stage(self.sample, x, own, _START_TOL, self._steps))
+
+        def climb(x: Array, lookout: Lookout) -> ConstrainedSolution:
+            return first_stage(self.sample, x, space, _RANKING_TOL, self._steps, lookout)
+
+        if np.isfinite(lookout.farthest):
+            # The restart before this one is nearer than the best is.
+            before = self._adapted.get(key := (others.tobytes(), x[~space.free].tobytes()))
+            if before is not None and before[slot] < x[slot]:
+                guess = extrapolated(self.sample, before, space, slot, x[slot])
+                x = x if guess is None else guess
+            x = self._adapted[key] = adapt(x).x
+        else:
+            x = adapt(x).x
+        end = climb(x, lookout)
+        if lookout.outward:
+            x = stride_out(self.sample, end.x, space, slot, adapt)
+            end = climb(x, replace(lookout, farthest=np.inf))
+        return self._visit(end)
 
     def _candidates(self, held: Held) -> list[ConstrainedSolution]:
         """The local minima found on the sample, best first."""

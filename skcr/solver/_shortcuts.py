@@ -46,6 +46,9 @@ class Lookout:
     n_rows: int
     best: ConstrainedSolution | None = None
     slot: int = 0
+    # A climb is also stopped where it heads out beyond this value in `slot`. It is then `outward`.
+    farthest: float = np.inf
+    outward: bool = False
     # The minimum that the climb was about to reach.
     met: ConstrainedSolution | None = None
     _gaps: deque[float] = field(default_factory=lambda: deque(maxlen=_LAST_STEPS + 1))
@@ -60,6 +63,9 @@ class Lookout:
                 if miss.max() < _ARRIVED:
                     self.met = known
                     return True
+        if x[self.slot] >= self.farthest and step.move[self.slot] > 0:
+            self.outward = True
+            return True
         if self.best is None:
             return False
         self._gaps.append(gap := (value - self.best.value) * self.n_rows)

@@ -23,7 +23,8 @@ def newton_crossing(
 
     The second is its slope. Bisection replaces a step that leaves the bracket or is slow to shrink.
     """
-    out, places = np.empty(len(rows)), np.arange(len(rows))
+    out = np.empty(len(rows))
+    places: Array = np.arange(len(rows))
     w = np.where((low < guess) & (guess < high), guess, 0.5 * (low + high))
     before = 2.0 * (high - low)
     for _ in range(_MAX_STEPS):

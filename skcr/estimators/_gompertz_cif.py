@@ -33,6 +33,10 @@ from skcr.targets._records import Events
 
 _NO_MAXIMUM = 'The joint likelihood has no maximum: use constrained=True, or method="weighted".'
 
+# With fewer steps a fit may be cut short, and its result depends on the start. That is then the
+# plain one of constant hazards.
+_ENOUGH_STEPS = 30
+
 
 def _row(margins: Margins, log_t: Array, failed: Array, threshold: float) -> Value:
     """log f_k(t) for an event of cause k, and log(1 − Σ F_k(t)) for a censored row."""
@@ -125,7 +129,8 @@ def _search(problem: ParametricProblem) -> Search:
     """Where there is one maximum, the search may as well begin near it."""
     search, layout = problem.search(*problem.factors), problem.layout
     rivals = any(shape.nested and problem.space.free[s] for s, shape in problem.shapes.items())
-    if set(layout.baselines) == {"gompertz"} and not (rivals or problem.data.target.has_entries):
+    plain = set(layout.baselines) == {"gompertz"} and not problem.data.target.has_entries
+    if plain and not rivals and search.max_iter >= _ENOUGH_STEPS:
         search.start = problem.toward_direct(problem.start)
     return search
 

@@ -40,20 +40,20 @@ def _first_time(margins: Margins, log_t: Array, failed: Array, part: int) -> Val
 
 
 def _event_and_after(
-    margins: Margins, log_t: Array, failed: Array, event: int, copula: PairCopula
+    margins: Margins, log_t: Array, failed: Array, followed: Array, event: int, copula: PairCopula
 ) -> Value:
     """f_j1(u) times S_2|1(r | u), or f_2|1(r | u) for those who died: equations 4 and 3, less the
-    factors of the other first times. Without the event, r is 0 and the first factor is S_j1(u).
+    factors of the other first times. Those not `followed` after the event have only `_first_time`.
     """
-    if log_t[1].max() <= -HUGE:
+    if not np.count_nonzero(followed):
         return _first_time(margins, log_t[0], failed[0], 2 * event + 1)
-    seen = zip((2 * event + 1, 2 * event + 2), log_t, failed, strict=True)
-    if is_constant(margins.association(event), 0.0):
-        return log_row(margins, seen, independent)
 
     def rest(association: Value, first: Value, second: Value) -> Value:
-        return copula.log_second(failed[1], association, first, second) - first
+        if is_constant(association, 0.0):
+            return independent(first, second * followed)
+        return copula.log_second(failed[1], association, first, second * followed) - first
 
+    seen = zip((2 * event + 1, 2 * event + 2), log_t, failed, strict=True)
     return log_row(margins, seen, rest, margins.association(event))
 
 
@@ -114,9 +114,12 @@ class Multistate(JointModel):
         factors = [Factor([0], [], [Contribution(formula, rows, data, kind=death.failed)])]
         for event, (first, after) in enumerate(zip(parts[::2], parts[1::2], strict=True)):
             failed = np.array([first.failed, after.failed], dtype=np.float64)
-            data = {"log_t": np.array([log_t, log_time(after.time)]), "failed": failed}
+            # A row with no time after the event gets one at which any family can be evaluated.
+            followed = after.time > 0
+            log_r = np.where(followed, log_time(after.time), layout.log_units[2 * event + 2])
+            data = {"log_t": np.array([log_t, log_r]), "failed": failed, "followed": followed * 1.0}
             formula = partial(_event_and_after, event=event, copula=self.pair)
-            rows, kind = first.failed | (log_t > -HUGE), failed.sum(axis=0) + (after.time > 0)
+            rows, kind = first.failed | (log_t > -HUGE), failed.sum(axis=0) + followed
             terms = [Contribution(formula, rows, data, kind=kind)]
             factors.append(Factor([2 * event + 1, 2 * event + 2], [event], terms))
         return factors

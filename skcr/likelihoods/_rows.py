@@ -47,7 +47,8 @@ def log_row(
     Every model's row has this form. The chain rule is applied in three stages, from the Λ to the
     margins' log H to the parameters, so that the long formulas have few variables.
     """
-    hazards, links, logs, flags = [], [], [], []
+    links: list[Value] = []
+    hazards, logs, flags = [], [], []
     for part, log_t, failed in seen:
         c, log_cumulative, later = margins.logs(part, log_t)
         if np.count_nonzero(failed):

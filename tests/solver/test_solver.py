@@ -107,7 +107,9 @@ def test_the_penalty_is_on_standardised_columns_and_the_mean_log_likelihood():
         assert slope == pytest.approx(alpha * column[0] * X[name].std(ddof=0), abs=1e-7)
 
 
-def test_on_many_rows_the_constraint_is_still_met_exactly():
+def test_on_many_rows_the_constraint_is_still_met_exactly(monkeypatch):
+    # This fit is bent, which would withhold the covariance.
+    monkeypatch.setattr("skcr.estimators._weighted._BENT", np.inf)
     X, y = skcr.datasets.load_transplant(return_X_y=True)
     rows = np.repeat(np.arange(len(y)), 6)
     many, few = skcr.GompertzCIF().fit(X.iloc[rows], y[rows]), skcr.GompertzCIF().fit(X, y)

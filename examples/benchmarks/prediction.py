@@ -6,8 +6,8 @@ python examples/benchmarks/prediction.py FOLDER [--cohorts byar ...] [--models c
 FOLDER has a .csv or .csv.gz file for each cohort, with the columns `time`, `event` (0 is censored)
 and covariates. The Brier score is summed over the causes, and over 20 equally spaced times up to
 the 90% quantile of the event times. There are three folds, stratified by `event`. Boosting gets
-the raw table. For the others, numbers are imputed by their median and scaled, and text is imputed by
-its commonest value and one-hot coded. Every model has its default settings.
+the raw table. For the others, numbers are imputed by their median and scaled, and text is imputed
+by its commonest value and one-hot coded. Every model has its default settings.
 A second table has the seconds of processor time.
 """
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth
 from scipy.special import chdtrc
 
 from skcr._common import Array, check_choice
@@ -62,6 +63,19 @@ def _equations(
     return Equations(score, information, cohort.sampling.variance([(slice(None), scores)]))
 
 
+def _determined(unknown: Array, group: Array) -> Array:
+    """The combinations of a group's coefficients, as columns, without those that are unknown.
+
+    If a reference level has no events, the other levels run off together. Only their differences
+    are then left to test, which is one degree of freedom less.
+    """
+    if not unknown.size:
+        return np.eye(len(group))
+    within = orth(unknown)[group]
+    shares, combinations = np.linalg.eigh(within @ within.T)
+    return combinations[:, shares < 1 - 1e-6]
+
+
 def proportionality_test(model: Any, X: Any, y: Any, *, transform: str = "km") -> pd.DataFrame:
     """Score tests of adding x · g(t) to a Cox or a Fine–Gray model.
 
@@ -83,7 +97,8 @@ def proportionality_test(model: Any, X: Any, y: Any, *, transform: str = "km") -
     -------
     DataFrame indexed by (part, term)
         ``statistic``, ``df`` and ``pvalue`` for each column of `X`, with a category's levels
-        together, and for all of a cause's columns as "(overall)".
+        together, and for all of a cause's columns as "(overall)". A coefficient with no
+        finite estimate is not tested.
 
     Examples
     --------
@@ -120,9 +135,9 @@ def proportionality_test(model: Any, X: Any, y: Any, *, transform: str = "km") -
         groups[_OVERALL] = slots
         for name, group in groups.items():
             if len(group := group[moving[group]]):
-                score, _, variance = efficient_score(
-                    equations, directions[:, :size][:, moving], directions[:, size + group]
-                )
+                tested = directions[:, size + group] @ _determined(curves.centred.unknown, group)
+                nuisance = directions[:, :size][:, moving]
+                score, _, variance = efficient_score(equations, nuisance, tested)
                 statistic, df = quadratic_form(score, variance)
                 rows[cause, name] = statistic, df, chdtrc(df, statistic) if df else np.nan
     if not rows:

@@ -180,3 +180,23 @@ def test_fine_gray_proportionality_is_the_robust_score_test_on_split_rows(data):
     )
     found = proportionality_test(model, frame[["x"]], y, transform="identity")
     assert found.loc[(1, "x"), "statistic"] == pytest.approx(expected.statistic)
+
+
+@pytest.mark.parametrize("cls", [CauseSpecificCox, FineGray])
+@pytest.mark.parametrize("spared", ["a", "c"], ids=["the reference", "another level"])
+def test_proportionality_does_not_count_a_level_that_separates(spared, cls):
+    # In the limit of such a fit, that level's subjects have left every risk set.
+    X, y = MGUS[0][:300], MGUS[1][:300]
+    y = skcr.make_target(time=y["time"], event=y["event"] == 2)
+    group = np.resize([level for level in "abc" if level != spared], 300)
+    group[np.flatnonzero(~y["observed"])[:3]] = spared
+    X, rest = X.assign(group=pd.Categorical(group)), group != spared
+    with pytest.warns(skcr.exceptions.FitWarning, match="may be the reference"):
+        model = cls().fit(X, y)
+    others = X[rest].assign(group=pd.Categorical(group[rest]))
+    limit = cls().fit(others, y[rest])
+    assert_allclose(
+        proportionality_test(model, X, y, transform="identity"),
+        proportionality_test(limit, others, y[rest], transform="identity"),
+        rtol=1e-5,
+    )

@@ -53,8 +53,9 @@ EVIDENCE = {
     "entry": "it puts a risk of {size:.2f} before anyone has entered (see after=)",
 }
 SEPARATION = (
-    "The column {terms} separates events from non-events in {parts}, so its coefficient has no "
-    "finite estimate. Set alpha > 0, merge levels, or drop it."
+    "{columns} separates events from non-events in {some_parts}, so its coefficient has no "
+    "finite estimate. Often a level has no events, and that level may be the reference. Merge "
+    "levels, drop the column, or set alpha > 0."
 )
 # Terms with these codes were left out of the fit, and are not counted as parameters.
 HELD = (
@@ -125,12 +126,14 @@ CODES = {
     ),
     "active_constraint": Code("active constraint: the total risk reaches 1 in some training rows"),
     "fractional_weights": Code("fractional weights were read as frequencies; see robust=True"),
-    "few_clusters": Code("only {count} clusters: the sandwich's errors may be far too small"),
+    "few_clusters": Code("only {count} clusters: the standard errors may be far too small"),
     "few_at_level": Code(
-        "under four subjects or clusters at a level: the sandwich's error may be far too small"
+        "under four subjects or clusters at this level or the reference: the standard error may "
+        "be far too small"
     ),
     "level_without_cases": Code(
-        "no one at a level has this cause by these times: the error may be far too small"
+        "no one at this level or the reference has this cause by these times: the standard error "
+        "may be far too small"
     ),
     "cut_rows": Code(
         "rows were taken for subjects, but look like spells: see subject= in make_target",
@@ -255,7 +258,15 @@ def diagnostics_table(diagnostics: Sequence[Diagnostic]) -> pd.DataFrame:
 def _names(found: list[Diagnostic]) -> dict[str, Any]:
     """What the advice for some findings of one code can refer to."""
     terms, parts = (dict.fromkeys(getattr(each, at) for each in found) for at in ("term", "part"))
-    return found[0].details | {"terms": listing(terms), "parts": f"the model of {listing(parts)}"}
+    names = {"terms": listing(terms), "parts": f"the model of {listing(parts)}"}
+    names["columns"] = (
+        f"{'Each of the columns' if len(terms) > 1 else 'The column'} {names['terms']}"
+    )
+    everywhere = len(found) == len(terms) * len(parts)
+    names["some_parts"] = (
+        names["parts"] if everywhere else f"at least one of the models of {listing(parts)}"
+    )
+    return found[0].details | names
 
 
 def raise_warnings(diagnostics: Sequence[Diagnostic], model: str = "") -> None:

@@ -199,9 +199,10 @@ adjusted = inference.average_risk_difference(
 print(adjusted.iloc[0].to_string())
 
 # %% [markdown]
-# A model also gives the risk of a single patient. A prediction has the shape (patients, 1 + causes,
-# times). Along the middle axis, the chance of no event comes first, and then the causes in the
-# order of `causes_`, which is sorted.
+# A model also gives the risk of a single patient, here a woman of 60. Give the columns of `X`, in
+# the same order and units. A prediction has the shape (patients, 1 + causes, times). Along the
+# middle axis, the chance of no event comes first, and then the causes in the order of `causes_`,
+# which is sorted.
 
 # %%
 woman = pd.DataFrame({"spike": ["large"], "age": [6.0], "sex": ["F"]})
@@ -228,9 +229,26 @@ plt.show()
 # > progression was 11.1% (95% CI 8.2% to 14.4%) with a large spike and 4.4% (3.2% to 5.8%) with a
 # > small one (Gray's test, p < 0.001). Adjusted for age and sex, a large spike was associated with
 # > a higher rate of progression (cause-specific hazard ratio 2.41, 1.67 to 3.49), and not with the
-# > rate of death (1.00, 0.86 to 1.16). The adjusted difference in ten-year risk was 6.0%. The
-# > effect of age was not proportional, and was estimated in three periods.
+# > rate of death (1.00, 0.86 to 1.16). The adjusted difference in ten-year risk was 6.0%
+# > (3.1% to 8.7%). The effect of age was not proportional, and was estimated in
+# > three periods.
 #
 # These are associations. The difference is an effect of the spike only if age and sex are all that
-# confound it. [Tables](../../docs/tables.md) and [Figures](../../docs/figures.md) have the other
-# options of what we used here.
+# confound it.
+#
+# ## With your own data
+#
+# - **Missing values.** Drop those rows before you build `y`, as we did, so that `X`, `y` and the
+#   groups stay in step. They are matched by position.
+# - **Numbered causes.** Tables and figures show the labels as they are. To show names, pass
+#   something like `event=table["event"].map({0: "none", 1: "relapse", 2: "death"})`.
+# - **Rare levels.** If a level has no events of some cause, the fit warns of *separation*, and the
+#   table says "no estimate". If that level is the reference, the whole column has none. Count with
+#   `pd.crosstab(column, y["event"])`, merge the rare levels, and make a common one the reference.
+# - **More than two groups.** Gray's test and the log-rank test compare them all at once. The
+#   adjusted counterpart is `inference.wald_test(cox, ("progression", "spike"))`, which tests all of
+#   a column's levels for one cause. `level=None` clears a crowded figure of its bands.
+# - **More than two causes.** `panels=True` gives each cause its own forest plot.
+#
+# [Tables](../../docs/tables.md) and [Figures](../../docs/figures.md) have the other options of what
+# we used here.

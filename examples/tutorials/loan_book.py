@@ -163,7 +163,7 @@ plt.show()
 # %% [markdown]
 # ## The answer
 #
-# Of the average loans that are two years old, about 5% will default in the next year, or 11% in a
+# Of two-year-old loans with an average score, about 5% will default in the next year, or 11% in a
 # downturn. Over the whole book, a lasting downturn would about double the defaults.
 #
 # A disease registry is analysed in the same way, with the time since diagnosis as the scale and the

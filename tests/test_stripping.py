@@ -1,20 +1,23 @@
 """`without_training_data` keeps the answers, and none of the rows."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.impute import KNNImputer
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OrdinalEncoder, StandardScaler
 
 import skcr
 from skcr import without_training_data
 from skcr.estimators._base import supports_of
+from skcr.exceptions import DataWarning
 from tests.helpers import ESTIMATORS, TIMES, curves, each, make, problem
 
 
@@ -119,3 +122,58 @@ def test_a_survival_forest_is_refused():
     model = skcr.CauseSpecificLearner(forest).fit(*problem(skcr.FineGray, 120))
     with pytest.raises(ValueError, match="keeps training rows"):
         without_training_data(model)
+
+
+@pytest.mark.parametrize("library", ["lifelines", "sksurv.linear_model"])
+def test_a_learner_that_was_fitted_before_it_was_wrapped_loses_those_rows(library):
+    module, (X, y) = pytest.importorskip(library), problem(skcr.FineGray, 120)
+    if library == "lifelines":
+        frame = X.assign(t=y["time"], e=y["observed"])
+        learner = module.CoxPHFitter(penalizer=0.1).fit(frame, "t", "e")
+    else:
+        learner = module.CoxPHSurvivalAnalysis(alpha=3).fit(X, skcr.to_sksurv(y, cause=1))
+    model = skcr.CauseSpecificLearner(learner).fit(X, y)
+    small, censored = without_training_data(model), np.sort(y["time"][~y["observed"]])[1:-1]
+    assert stored(small, censored) == 0 < stored(model.estimator, censored)
+    assert_array_equal(curves(small.fit(X, y), X), curves(model, X))
+
+
+def test_a_fitted_candidate_of_a_search_loses_its_rows():
+    X, y = problem(skcr.FineGray, 120)
+    grid = {"finegray": [skcr.CauseSpecificCox().fit(X, y)]}
+    search = GridSearchCV(make_pipeline(skcr.FineGray()), grid, cv=2).fit(X, y)
+    assert stored(without_training_data(search), private_values(X, y)) == 0
+    assert stored(search.cv_results_, private_values(X, y)) > 0
+
+
+def with_score(X, predict):
+    return np.column_stack([X, predict(X) ** 2])
+
+
+def less_means(X, train):
+    return X - train.mean()
+
+
+def test_rows_are_found_behind_a_method_and_inside_a_container():
+    X, y = problem(skcr.FineGray, 120)
+    first = skcr.CauseSpecificCox().fit(X, y)
+    step = FunctionTransformer(partial(with_score, predict=first.predict))
+    model = make_pipeline(step, skcr.FineGray()).fit(X, y)
+    small = without_training_data(model)
+    assert stored(small, private_values(X, y)) == 0
+    assert_array_equal(small.predict(X), model.predict(X))
+    for step in (FunctionTransformer(less_means, kw_args={"train": X}), OrdinalEncoder()):
+        with pytest.raises(ValueError, match="keeps training rows"):
+            without_training_data(make_pipeline(step, skcr.FineGray()).fit(X, y))
+
+
+def test_a_forest_drops_its_weights_and_warns_of_leaves_with_one_subject():
+    X, y = problem(skcr.FineGray, 120)
+    weights, forest = 1 + np.sqrt(np.arange(2, 122) + 0.1), RandomForestRegressor(2, random_state=0)
+    model = skcr.PseudoObservationRegressor(forest, times=[np.median(y["time"])])
+    with pytest.warns(DataWarning, match="single training row"):
+        without_training_data(model.fit(X, y))
+    model.set_params(estimator__min_samples_leaf=10).fit(X, y, sample_weight=weights)
+    small = without_training_data(model)
+    assert stored(small, weights) == 0
+    assert_array_equal(curves(small, X), curves(model, X))

@@ -22,7 +22,7 @@ from skcr.results._fit import Fit
 from skcr.results._model import Fitted, label_position
 from skcr.results._selection import coefficients
 from skcr.results._storage import restore_state, stored_state
-from skcr.results._stripping import stripped_fit
+from skcr.results._stripping import stripped_fit, unfitted
 from skcr.targets._split_subjects import late_starts
 from skcr.targets._vectors import as_time
 
@@ -137,10 +137,12 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
         return Fitted(self, self._supports, self._fit)
 
     def __skcr_without_training_data__(self) -> Self:
-        if "_fit" not in vars(self):
-            return deepcopy(self)
         bare: Any = object.__new__(type(self))
-        vars(bare).update(vars(self), _fit=stripped_fit(self._fit))
+        vars(bare).update(vars(self))
+        if "_fit" in vars(self):
+            bare._fit = stripped_fit(self._fit)
+        if "estimator" in vars(self):
+            bare.estimator = unfitted(bare.estimator)
         return deepcopy(bare)
 
     def __sklearn_is_fitted__(self) -> bool:

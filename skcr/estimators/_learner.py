@@ -18,19 +18,13 @@ from skcr.estimators._docs import estimator
 from skcr.estimators._wrapping import Trainer, checked_rows, disagreements, with_input_tags
 from skcr.nonparametric._life_table import life_table
 from skcr.results._fit import Fit
-from skcr.results._learner_curves import LearnerCurves, is_lifelines
+from skcr.results._learner_curves import LearnerCurves, fitter_settings, is_lifelines
 from skcr.targets._build import structured
 from skcr.targets._records import Events
 
 _PREFIX = "estimator__"
 # Rows × steps of the hazards that are predicted at once for the check against the data.
 _CHECK_BLOCK = 2_000_000
-
-
-def _settings(fitter: Any) -> dict[str, Any]:
-    """A lifelines fitter's arguments, which it keeps as attributes."""
-    names = inspect.signature(type(fitter).__init__).parameters
-    return {name: vars(fitter)[name] for name in names if name in vars(fitter)}
 
 
 def _is_smooth(estimator: Any) -> bool:
@@ -165,7 +159,9 @@ class CauseSpecificLearner(RiskEstimator):
         """The parameters, with those of a lifelines fitter as ``estimator__<name>``."""
         params = super().get_params(deep)
         if deep and is_lifelines(self.estimator):
-            params |= {_PREFIX + name: value for name, value in _settings(self.estimator).items()}
+            params |= {
+                _PREFIX + name: value for name, value in fitter_settings(self.estimator).items()
+            }
         return params
 
     def set_params(self, **params: Any) -> Self:
@@ -174,12 +170,12 @@ class CauseSpecificLearner(RiskEstimator):
         fitter = params.get("estimator", self.estimator)
         if nested and is_lifelines(fitter):
             changes = {name.removeprefix(_PREFIX): params.pop(name) for name in nested}
-            if unknown := set(changes) - set(_settings(fitter)):
+            if unknown := set(changes) - set(fitter_settings(fitter)):
                 raise ValueError(
                     f"{type(fitter).__name__} has no parameter {listing(unknown)}. "
-                    f"It has {listing(_settings(fitter))}."
+                    f"It has {listing(fitter_settings(fitter))}."
                 )
-            params["estimator"] = type(fitter)(**(_settings(fitter) | changes))
+            params["estimator"] = type(fitter)(**(fitter_settings(fitter) | changes))
         return super().set_params(**params)
 
     def __sklearn_tags__(self) -> Any:

@@ -1,5 +1,6 @@
 """Risks from another library's models of each cause's hazard."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,12 @@ from skcr.nonparametric._product_integral import after, integrate_jumps
 from skcr.results._curves import Curves, Predictor
 from skcr.results._learner_table import LearnerTable, explaining, learner_table, require_numbers
 from skcr.targets._vectors import steps_by
+
+
+def fitter_settings(fitter: Any) -> dict[str, Any]:
+    """A lifelines fitter's arguments, which it keeps as attributes."""
+    names = inspect.signature(type(fitter).__init__).parameters
+    return {name: vars(fitter)[name] for name in names if name in vars(fitter)}
 
 
 def is_lifelines(estimator: Any) -> bool:

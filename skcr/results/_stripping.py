@@ -3,16 +3,20 @@
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
+from types import MethodType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from skcr._common import Array
+from skcr._common import Array, warn
+from skcr.exceptions import DataWarning
 from skcr.results._composition import fitted
 from skcr.results._fit import Fit
-from skcr.results._learner_curves import LearnerCurves, is_lifelines
+from skcr.results._learner_curves import LearnerCurves, fitter_settings, is_lifelines
 
 _HOOK = "__skcr_without_training_data__"
 # Where scikit-learn and scikit-survival keep some or all of the rows that they were fitted to.
@@ -38,10 +42,25 @@ def _objects(model: Any) -> Iterator[Any]:
             stack += each
         elif isinstance(each, np.ndarray):
             stack += list(each.flat) if each.dtype == object else []
+        elif isinstance(each, MethodType):
+            stack.append(each.__self__)
+        elif isinstance(each, partial):
+            stack += [each.func, each.args, each.keywords]
         elif hasattr(each, "__dict__") and not isinstance(each, pd.DataFrame | pd.Series):
             yield each
             if not hasattr(type(each), _HOOK) and not hasattr(each, "__name__"):
                 stack += vars(each).values()
+
+
+def _lengths(name: str, value: Any) -> list[tuple[int, ...]]:
+    """That of an attribute, and of any table or list of levels inside it."""
+    inside = value.values() if isinstance(value, dict) else value if type(value) is list else ()
+    # Other arrays in a list, such as a network's layers, may be as long as the rows by chance.
+    kinds = (pd.DataFrame, pd.Series) + (np.ndarray,) * (name in ("categories_", "kw_args"))
+    shapes = (
+        getattr(v, "shape", None) for v in (value, *(v for v in inside if isinstance(v, kinds)))
+    )
+    return [shape[:1] for shape in shapes if isinstance(shape, tuple)]
 
 
 def refuse_kept_rows(model: Any, n_rows: int, n_columns: int = 0) -> None:
@@ -50,8 +69,7 @@ def refuse_kept_rows(model: Any, n_rows: int, n_columns: int = 0) -> None:
     for each in _objects(model):
         ours = hasattr(type(each), _HOOK) or type(each).__module__.startswith("skcr")
         for name, value in () if ours or hasattr(each, "split") else vars(each).items():
-            shape = getattr(value, "shape", None)
-            by_row = telling and isinstance(shape, tuple) and shape[:1] == (n_rows,)
+            by_row = telling and (n_rows,) in _lengths(name, value)
             # A booster's trees and its progress may be as many as the rows by chance.
             by_row = by_row and not name.endswith(("estimators_", "score_", "scores_"))
             if by_row or (name in _ROWS and value is not None):
@@ -59,6 +77,25 @@ def refuse_kept_rows(model: Any, n_rows: int, n_columns: int = 0) -> None:
                     f"The {type(each).__name__} in this model keeps training rows, in {name}, and "
                     "they cannot be taken out. Use another in its place, and fit again."
                 )
+
+
+def _warn_of_lone_leaves(curves: Any) -> None:
+    """A scikit-learn tree may give a subject a leaf of its own."""
+    trees = (vars(each).get("tree_") for each in _objects(curves))
+    if any(np.any(getattr(tree, "n_node_samples", 0) == 1) for tree in trees):
+        warn(
+            "A tree in this model has a leaf with a single training row, whose value shows that "
+            "subject's outcome. Raise the learner's min_samples_leaf, and fit again.",
+            DataWarning,
+        )
+
+
+def unfitted(learner: Any) -> Any:
+    """The learner that a wrapper was given, less anything that it had been fitted to before."""
+    if not is_lifelines(learner):
+        return clone(learner, safe=False)
+    is_fitted = {"_model", "durations"} & vars(learner).keys()
+    return type(learner)(**fitter_settings(learner)) if is_fitted else learner
 
 
 def _keep_only_steps(learner: Any, grid: Array) -> None:
@@ -81,11 +118,14 @@ def _keep_only_steps(learner: Any, grid: Array) -> None:
 def stripped_fit(fit: Fit) -> Fit:
     """Without the rows, and without the sketch, whose groups may have a single row."""
     specification = fit.specification and replace(fit.specification, sketch=None)
-    curves = fit.curves.without_rows()
+    curves = deepcopy(fit.curves.without_rows())
     if isinstance(curves, LearnerCurves):
-        curves = replace(curves, learners=deepcopy(curves.learners))
         _keep_only_steps(curves.learners, curves.grid)
+    for own in map(vars, _objects(curves)):
+        if "_sample_weight" in own:  # A forest needs it only to draw its samples again.
+            own["_sample_weight"] = None
     refuse_kept_rows(curves, fit.n_rows, len(fit.columns.center))
+    _warn_of_lone_leaves(curves)
     return replace(fit, curves=curves, specification=specification, late_starts=None)
 
 
@@ -123,4 +163,11 @@ def without_training_data(model: Any) -> Any:
     fit = fitted(model)[0].fit
     refuse_kept_rows(model, fit.n_rows, getattr(model, "n_features_in_", 0))
     own = (each for each in _objects(model) if hasattr(type(each), _HOOK))
-    return deepcopy(model, {id(each): getattr(each, _HOOK)() for each in own})
+    copies = {id(each): getattr(each, _HOOK)() for each in own}
+    # A search lists its candidates in masked arrays, which would copy them without `copies`.
+    for results in (vars(each).get("cv_results_") for each in _objects(model)):
+        for column in filter(
+            np.ma.isMaskedArray, results.values() if type(results) is dict else ()
+        ):
+            copies[id(column)] = np.ma.array(deepcopy(column.data, copies), mask=column.mask.copy())
+    return deepcopy(model, copies)

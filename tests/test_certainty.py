@@ -179,3 +179,12 @@ def test_a_coefficient_that_runs_off_does_not_make_the_others_unknown(mgus2):
     with pytest.warns(FitWarning, match="'spared' separates"):
         model = skcr.GompertzCIF().fit(X, y)
     assert np.isnan(model.coef_se_).tolist() == [[False, False, True], [False, False, False]]
+
+
+@pytest.mark.parametrize("model", [skcr.GompertzCIF(), skcr.ClaytonJointCR(association=1)])
+def test_rounding_gives_no_wide_limits_where_no_one_is_left(model):
+    """Weibull hazards leave no one event-free in the end, whatever their parameters."""
+    X, y = skcr.datasets.load_melanoma(return_X_y=True)
+    lower, upper = model.set_params(baseline="weibull").fit(X, y).predict_interval(X, np.inf)
+    assert not lower[:, 0].any()
+    assert upper[:, 0].max() < 1e-6

@@ -138,9 +138,11 @@ def confidence_limits(
 
     def limits(rows: Rows, *after: Array) -> Array:
         estimate = predict(rows, *after)
-        out = probability_interval(estimate, variance(rows, *after), level)
+        own_variance = variance(rows, *after)
+        out = probability_interval(estimate, own_variance, level)
         if exhaustible and len(own := np.flatnonzero((estimate[:, 0] < _EXHAUSTED).any(axis=1))):
             some = rows.take(own)
+            out[own] = _without_rounding(estimate[own], own_variance[own], level)
             shrink = np.exp(-normal_quantile(level) * np.sqrt(np.abs(spread()(some))))
             hazard = curves.cumulative_hazard(times)(some)
             if after:
@@ -158,6 +160,14 @@ def confidence_limits(
         return out
 
     return limits
+
+
+def _without_rounding(estimate: Array, variance: Array, level: float) -> Array:
+    """Where no one is left, what rounding leaves of 0 or 1 would get all of [0, 1] for limits."""
+    whole = np.rint(estimate)
+    rounded = (estimate[:, :1] < _EXHAUSTED) & (np.abs(estimate - whole) < _EXHAUSTED)
+    limits = probability_interval(np.where(rounded, whole, estimate), variance, level)
+    return np.stack([np.minimum(limits[:, 0], estimate), np.maximum(limits[:, 1], estimate)], 1)
 
 
 def _widened(limits: Array, estimate: Array, lowest: Array, separate: bool) -> Array:

@@ -21,6 +21,8 @@ from skcr.distributions._spline import SlopeBasis
 
 LOG_SCALE, LOG_KAPPA, RHO = Term("(log_scale)"), Term("(log_kappa)"), Term("(rho)")
 SPLINE = "spline"
+# By this ρt, the hazard of a Gompertz family is 0, infinite or constant. Later its terms cancel.
+_SETTLED = 1e7
 
 
 class Baseline(ABC):
@@ -49,6 +51,10 @@ class Baseline(ABC):
     def level(self, *constants: Value) -> Value:
         """What the intercept has beside the logarithm of the factor: log H at t = 1."""
         return next(self.logs(0.0, *constants))
+
+    def settled(self, *constants: Value) -> float:
+        """A log t by which the hazard has reached its limit, under any link."""
+        return np.inf
 
     @abstractmethod
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
@@ -128,6 +134,9 @@ class Gompertz(Baseline):
         yield log_growth(rho, log_t)
         yield rho * capped_exp(log_t)
 
+    def settled(self, *constants: Value) -> float:
+        return float(log(_SETTLED) - log(constants[0])) if constants[0] > 0 else np.inf
+
     def report(self, log_factor: Value, unit: float, *shapes: Value) -> dict[Term, Value]:
         return {LOG_KAPPA: log_factor - log(unit), RHO: shapes[0] / unit}
 
@@ -187,7 +196,7 @@ class Gompertz3(Baseline):
         log_kappa, rho, eta = terms
         return log_kappa - eta, rho, 0.0, -eta * rho
 
-    time_scale = Gompertz.time_scale
+    time_scale, settled = Gompertz.time_scale, Gompertz.settled
 
     def in_unit(self, unit: float, *terms: float) -> tuple[float, ...]:
         log_kappa, rho, eta = terms[0] + log(unit), terms[1] * unit, terms[2]

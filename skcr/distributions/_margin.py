@@ -84,6 +84,11 @@ class Margin:
             log_hazard = log_hazard - self.c * cumulative
         return Rates(cumulative, log_hazard)
 
+    def log_hazard(self, log_t: Array) -> Value:
+        """That of `rates`, for predictions: it has its limit at t = ∞."""
+        last = self.log_unit + self.baseline.settled(*self.constants)
+        return self.rates(np.minimum(log_t, last)).log_hazard
+
 
 @dataclass(frozen=True)
 class LateMargin(Margin):
@@ -115,3 +120,6 @@ class NoEvents:
     def rates(self, log_t: Value) -> Rates:
         zero = self.cumulative(log_t)
         return Rates(zero, zero - HUGE)
+
+    def log_hazard(self, log_t: Array) -> Value:
+        return self.rates(log_t).log_hazard

@@ -124,23 +124,27 @@ class ClaytonRisks(JointModel):
 
     def hazards(self, kind: str, margins: Margins, times: Array) -> Array:
         """At sorted times, shape (rows, K, T). Only the margins' outlast the event-free."""
-        association, rates = margins.association(), margins.at_times().rates(log_time(times))
+        association, log_t = margins.association(), log_time(times)
+        rates = [(each.cumulative(log_t), each.log_hazard(log_t)) for each in margins.at_times()]
         zero = np.zeros((margins.n_rows, len(times)))
-        own, log_hazard = (
+        own, marginal = (
             np.stack([each + zero for each in both]) for both in zip(*rates, strict=True)
         )
         if kind == "marginal":
-            return np.exp(log_hazard).swapaxes(0, 1)
-        own = np.minimum(own, _SPENT)
+            return np.exp(marginal).swapaxes(0, 1)
         joint = joint_cumulative(association, list(own))
         # f_k (S_J / S_k)^λ / S_J.
         log_hazard = np.where(
-            np.isfinite(joint), log_hazard + (association - 1.0) * (own - joint), -np.inf
+            np.isfinite(joint), marginal + (association - 1.0) * (own - joint), -np.inf
         )
         if kind == "cause_specific":
-            return np.exp(log_hazard).swapaxes(0, 1)
+            # The margin with the largest Λ has all the hazard. Past overflow, no one knows which.
+            lost = own > np.sqrt(HUGE)
+            lost &= (lost.sum(axis=0) > 1) & (association > 1.0) & (np.exp(marginal) > 0)
+            return np.where(lost, np.nan, np.exp(log_hazard)).swapaxes(0, 1)
         # 1 − F_k is S_J and the others' incidences, a sum in which nothing cancels.
         others = (1.0 - np.eye(len(own))) @ self.incidence(margins, times)
+        joint = np.where(joint > _SPENT, np.inf, joint)
         share = np.logaddexp(0.0, np.where(others > 0, np.log(others) + joint[:, None], -np.inf))
         return np.exp(log_hazard.swapaxes(0, 1) - share)
 
@@ -300,7 +304,8 @@ class ClaytonJointCR(RiskEstimator):
         kind : {"subdistribution", "cause_specific", "marginal"}
             The slope of the cause's incidence F_k over 1 − F_k, or over the event-free
             probability; or the hazard of its latent time, which depends strongly on λ. For λ < 1
-            the event-free probability can reach 0, and the first two are 0 from then on.
+            the event-free probability can reach 0, and the first two are 0 from then on. For
+            λ > 1 the second is NaN once two cumulative hazards have overflowed, as at ``np.inf``.
 
         Returns
         -------

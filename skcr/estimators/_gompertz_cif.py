@@ -13,7 +13,7 @@ from skcr.data._read import Data
 from skcr.data._supports import Exclusion, Supports, regression_supports
 from skcr.diagnostics._codes import Diagnostic
 from skcr.distributions._jet import Value, total
-from skcr.distributions._margin import log_time, remainder
+from skcr.distributions._margin import Rates, log_time, remainder
 from skcr.distributions._peak import hazard_peak
 from skcr.distributions._roots import newton_crossing
 from skcr.distributions._special import continued_log
@@ -115,7 +115,7 @@ class DirectIncidence(JointModel):
         return layout.log_t(w)
 
     def hazards(self, kind: str, margins: Margins, log_t: Array) -> list[Array]:
-        rates = margins.rates(log_t)
+        rates = [Rates(margin.cumulative(log_t), margin.log_hazard(log_t)) for margin in margins]
         if margins.layout.empty.count(False) == 1:
             return [np.exp(rate.log_hazard) for rate in rates]
         free = remainder([rate.cumulative for rate in rates])

@@ -203,6 +203,14 @@ def test_the_three_hazards_are_the_slopes_of_the_curves(association):
         assert (model.predict_hazard(X[:3], [0, 1e4, np.inf], kind=kind) >= 0).all()
 
 
+def test_late_hazards_belong_to_the_margin_that_is_spent_first():
+    table = {(k, "(log_scale)"): k for k in (1, 2)} | {(k, "(shape)"): 2 for k in (1, 2)}
+    model = skcr.from_parameters(skcr.ClaytonJointCR(baseline="weibull", association=3), table)
+    hazards = model.predict_hazard(None, [1e5, np.inf], kind="cause_specific")[0]
+    assert_allclose(hazards, [[2e5 / np.exp(2), np.nan], [0, np.nan]])
+    assert not model.predict_hazard(None, [1e5, np.inf]).any()
+
+
 def test_exponential_margins_at_independence_are_poisson_regression():
     from sklearn.linear_model import PoissonRegressor
 

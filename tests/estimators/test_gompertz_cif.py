@@ -287,3 +287,18 @@ def test_the_caution_names_risks_only_where_their_intervals_fall_short(family, n
     _, y = skcr.datasets.load_melanoma(return_X_y=True)
     notes = GompertzCIF(baseline={1: family}).fit(None, y).summary()["note"]
     assert ("risks' may be too narrow" in notes[1, "(rho)"]) == noted
+
+
+@pytest.mark.parametrize(
+    ("baseline", "link", "terms", "limit"),
+    [
+        ("gompertz3", "cloglog", {"(eta)": 0.1}, 0.0),
+        ("gompertz", 2.0, {}, 0.5 / 2),
+        ("gompertz4", "logit", {"(alpha)": 0.4, "(log_theta)": -1.0}, 0.5 * 0.4),
+    ],
+)
+def test_a_hazard_has_its_limit_at_infinity(baseline, link, terms, limit):
+    """Where H grows as exp(a t), the hazard under the link c tends to a / c."""
+    table = {(1, term): v for term, v in ({"(log_kappa)": -3.0, "(rho)": 0.5} | terms).items()}
+    model = skcr.from_parameters(skcr.GompertzCIF(baseline=baseline, link=link), table)
+    assert_allclose(model.predict_hazard(None, [1e3, 1e20, np.inf]), limit, rtol=1e-6)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcr._common import Array
+from skcr._common import Array, warn
 from skcr.diagnostics._codes import CODES, UNKNOWN
 from skcr.estimators._reported import association_slots, moved_to, set_fit
+from skcr.exceptions import FitWarning
 from skcr.results._composition import fitted
 from skcr.results._estimates import normal_quantile
 from skcr.results._fit import Fit
@@ -129,6 +130,7 @@ def delta_method(model: Any, statistic: Callable[[Any], Any]) -> DeltaResult:
         The error is NaN where the statistic depends on a parameter that is unknown. A parameter on
         its bound, a pipeline's transformers and a search's choice are taken as known. For limits
         that keep to a range, transform the statistic, as by its logarithm, and map them back.
+        A statistic that does not change with any parameter gets a warning.
 
     Examples
     --------
@@ -171,4 +173,11 @@ def delta_method(model: Any, statistic: Callable[[Any], Any]) -> DeltaResult:
                     "statistic gave two values for one model. If it is random, fix its seed."
                 )
             se = _standard_errors(at, fit, estimate.ravel())
+        if not np.nan_to_num(se).any() and (se == 0).any():
+            warn(
+                "statistic did not change with the model's parameters, so its standard error is 0. "
+                "It must use the model that it is given, and be smooth: a time that is read off a "
+                "grid is not. If it is not smooth, or its parameter is on a bound, use bootstrap.",
+                FitWarning,
+            )
     return DeltaResult(_like(template, estimate), _like(template, se.reshape(estimate.shape)))

@@ -136,7 +136,7 @@ def _first_events(model: Any, X: Any, y: Any) -> Sample:
     if events.delayed or any(getattr(each, "both", None) is not None for each in templates(model)):
         raise ValueError(
             "goodness_of_fit cannot simulate delayed entry or simultaneous events. Compare the "
-            "model with a larger one by likelihood_ratio_test."
+            "model with a larger one by likelihood_ratio_test, or by score_test if it is weighted."
         )
     return _joined(Sample(splittable(X, events), y), Units.of_subjects(events))
 

@@ -108,3 +108,15 @@ def test_other_models_and_other_statistics_are_refused():
     ):
         with pytest.raises(ValueError, match=message):
             delta_method(model, statistic)
+
+
+def test_a_statistic_that_does_not_follow_the_parameters_warns():
+    model, grid = skcr.GompertzCIF().fit(None, load_melanoma().target), np.arange(1.0, 12.0)
+    for statistic in (
+        lambda m: grid[np.argmax(curves(m, None, grid)[0, 1] > 0.2)],
+        lambda m: curves(model, None, 5),
+    ):
+        with pytest.warns(FitWarning, match="did not change"):
+            delta_method(model, statistic)
+    # One constant among other values is no mistake.
+    assert (delta_method(model, lambda m: curves(m, None, [0, 5])[0, 1]).se > 0).tolist() == [0, 1]

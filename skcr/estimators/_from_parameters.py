@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skcr._common import Array, listing, plain
+from skcr._common import Array, check_number, listing, plain, warn
 from skcr.data._columns import Columns, Rows
 from skcr.diagnostics._codes import Diagnostic
 from skcr.distributions._baselines import SPLINE
@@ -22,6 +23,7 @@ from skcr.estimators._parametric import ParametricProblem, margin_settings
 from skcr.estimators._plackett_dale import PlackettDale
 from skcr.estimators._reported import CONTEXT, context, set_fit
 from skcr.estimators._shen_thall import ShenThallMultistate
+from skcr.exceptions import DataWarning
 from skcr.likelihoods._joint import event_labels
 from skcr.likelihoods._margins import Margins
 from skcr.likelihoods._pairwise import Pairwise
@@ -81,11 +83,21 @@ def _target(kind: str, parts: list[Any]) -> Array:
     return make_target(**given)
 
 
+def _columns(table: Table) -> list[str]:
+    """In the order of the part that has the most, which is that of `X` if it has them all."""
+    by_part: dict[str, list[str]] = {}
+    for part, term in table:
+        if not re.fullmatch(r"\(\w+\)", term):
+            by_part.setdefault(part, []).append(term)
+    return list(dict.fromkeys(chain(*sorted(by_part.values(), key=len, reverse=True))))
+
+
 def _design(estimator: Any, table: Table, known: dict[str, Any], n_rows: int) -> Any:
     """An `X` of zeros with the model's columns: the `known` ones, if the table has their terms."""
-    terms = list(dict.fromkeys(term for _, term in table if not re.fullmatch(r"\(\w+\)", term)))
-    names, levels = terms, [None] * len(terms)
-    named = terms != [f"x{j}" for j in range(len(terms))]
+    terms = _columns(table)
+    positions = [f"x{j}" for j in range(len(terms))]
+    named = set(terms) != set(positions)
+    names, levels = terms if named else positions, [None] * len(terms)
     if known:
         coded = set(Columns(**known, strata=[]).expanded()[0])
         if coded == set(terms) or (estimator.covariates is not None and coded > set(terms)):
@@ -152,6 +164,25 @@ def _check_terms(estimator: Any, entries: list[Entry], table: Table) -> None:
             )
 
 
+def _origin(estimator: Any, known: dict[str, Any]) -> float:
+    """The time at which the curves start: a weighted fit's first entry, and otherwise 0."""
+    weighted = getattr(estimator, "method", "") == "weighted"
+    origin = check_number("origin", known.get("origin", 0.0), 0.0)
+    if weighted and "origin" not in known:
+        warn(
+            "A weighted fit's curves start at its first entry, and params does not say when that "
+            f"was, so these start at 0. Set params.attrs[{CONTEXT!r}] = {{'origin': time}} on a "
+            "Series, with a time of 0 if no entry was delayed.",
+            DataWarning,
+        )
+    if origin and not weighted:
+        raise ValueError(
+            f"params is from a weighted fit, whose curves start at the first entry, at {origin:g}. "
+            "Give it to a GompertzCIF with method='weighted'."
+        )
+    return origin
+
+
 def _curves(problem: ParametricProblem, entries: list[Entry], known: dict[str, Any]) -> Any:
     """The curves that have the values of `entries`, for columns as they are given."""
     layout, x, parts = problem.layout, problem.start.copy(), problem.specification.parts
@@ -168,7 +199,7 @@ def _curves(problem: ParametricProblem, entries: list[Entry], known: dict[str, A
     ]
     # A fit's own units keep even a family on its ridge within the range of floats.
     units = [known.get("units", {}).get(str(p), u) for p, u in zip(parts, units, strict=True)]
-    origin = known.get("origin", 0.0) if getattr(problem.model, "method", "") == "weighted" else 0.0
+    origin = _origin(problem.model, known)
     layout = replace(layout, units=units, origin=origin, earliest=known.get("earliest", np.nan))
     empty = []
     for k, (intercept, *slots) in enumerate(layout.linear_slots):
@@ -217,8 +248,8 @@ def from_parameters(estimator: Any, params: Any) -> Any:
         give it the times of all the knots, as ``knots=[0.1, 2, 5, 12]`` or by part.
     params : Series indexed by (part, term), or dict
         Exactly the terms that ``params_`` would have. Those that are not in brackets are the
-        columns of `X`, in the order in which they first appear; a category's dummies are columns
-        of 0 and 1. The names x0, x1, … stand for the columns of an array.
+        columns of `X`, in the order of the part that has the most; a category's dummies are
+        columns of 0 and 1. The names x0, x1, … stand for the columns of an array, in any order.
 
     Returns
     -------
@@ -230,7 +261,8 @@ def from_parameters(estimator: Any, params: Any) -> Any:
     the median event time, and they are used; failing that, those of a fitted `estimator` are. So
     ``from_parameters(clone(model), model.params_)`` predicts as `model` does, from the same `X`.
     Otherwise the default ``horizon_`` is the median event time at X = 0. ``times_`` runs to four
-    times it. Give `horizon` and `times` yourself.
+    times it. Give `horizon` and `times` yourself. A table from ``method="weighted"`` needs its
+    first entry, as ``params.attrs["skcr"] = {"origin": 32}``, and warns without it.
 
     Examples
     --------
@@ -247,8 +279,8 @@ def from_parameters(estimator: Any, params: Any) -> Any:
             f"got {type(estimator).__name__}. Other models are more than their parameters."
         )
     (table, parts), known = _read(params), getattr(params, "attrs", {}).get(CONTEXT, {})
-    if not known and estimator.__sklearn_is_fitted__():
-        known = context(fit_of(estimator).fit)
+    if "units" not in known and estimator.__sklearn_is_fitted__():
+        known = context(fit_of(estimator).fit) | known
     y = _target(supports_of(estimator).target, parts)
     X = _design(estimator, table, known.get("columns", {}), len(y))
     model = clone(estimator).set_params(

@@ -10,6 +10,7 @@ from sklearn.base import clone
 import skcr
 from skcr.datasets import load_colon, load_melanoma
 from skcr.estimators._from_parameters import from_parameters
+from skcr.exceptions import DataWarning
 from skcr.inference import delta_method, likelihood_ratio_test, wald_test
 from tests.helpers import PARAMETRIC, curves, each, first_events, make, problem
 
@@ -49,6 +50,7 @@ def test_a_models_own_parameters_give_it_back(cls, baseline):
         {"baseline": {1: "gompertz4"}},
         {"link": "estimate"},
         {"covariates": {2: ["age"]}},
+        {"covariates": {1: [1]}},
         {"causes": [1, 2, 3]},
     ],
 )
@@ -68,6 +70,24 @@ def test_a_weighted_fit_keeps_its_origin_and_an_array_its_lack_of_names():
         from_parameters(model, printed(model.params_)),
     ):
         assert_allclose(*(curves(m, X.to_numpy(), [0.5, 1.5]) for m in (copy, model)), atol=1e-9)
+
+
+def test_a_weighted_table_needs_its_origin_and_its_method():
+    weighted, table = clone(WEIBULL).set_params(method="weighted"), pd.Series(TABLE)
+    with pytest.warns(DataWarning, match="first entry"):
+        from_parameters(weighted, table)
+    table.attrs["skcr"] = {"origin": 3}
+    expected = np.exp(-(5**1.5 - 3**1.5) / np.exp(2) ** 1.5 * np.exp(0.01 * AGES))
+    assert_allclose(from_parameters(weighted, table).predict_survival_function(AGES, 5), expected)
+    with pytest.raises(ValueError, match="method='weighted'"):
+        from_parameters(WEIBULL, table)
+
+
+def test_an_arrays_columns_may_be_listed_in_any_order():
+    beta, X = np.linspace(-0.3, 0.3, 12), np.random.default_rng(0).normal(size=(3, 12))
+    table = {(1, "(log_scale)"): 0.0} | {(1, f"x{j}"): each for j, each in enumerate(beta)}
+    model = from_parameters(skcr.GompertzCIF(baseline="exponential"), dict(sorted(table.items())))
+    assert_allclose(model.predict_survival_function(X, 1)[:, 0], np.exp(-np.exp(X @ beta)))
 
 
 def test_a_table_gives_its_formula_and_no_errors():

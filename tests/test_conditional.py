@@ -171,3 +171,14 @@ def test_a_penalty_factor_scales_a_columns_penalty(cls):
 def test_a_bad_penalty_factor_is_refused(factor):
     with pytest.raises(ValueError, match="penalty_factor"):
         skcr.FineGray(alpha=1, penalty_factor=factor).fit(*problem(skcr.FineGray, 60))
+
+
+@pytest.mark.parametrize("cls", [skcr.AalenJohansen, skcr.CauseSpecificCox])
+def test_a_start_past_follow_up_warns_for_step_curves(cls):
+    y = skcr.make_target(time=[1, 2, 3, 4, 4], event=[1, 2, 1, 0, 0])
+    model = cls().fit(None, y)
+    model.predict_cumulative_incidence(None, 6, after=3.5)
+    model.predict_cumulative_incidence(None, 2, after=5)
+    for predict in (model.predict_cumulative_incidence, model.predict_interval):
+        with pytest.warns(skcr.exceptions.DataWarning, match="1 of 2 rows.*past the end"):
+            predict(None, 6, after=[1, 5])

@@ -16,7 +16,7 @@ from skcr.data._read import read_target
 from skcr.data._supports import Supports
 from skcr.data._tables import as_table, input_names
 from skcr.distributions._jet import total
-from skcr.exceptions import FitWarning
+from skcr.exceptions import DataWarning, FitWarning
 from skcr.results._conditional import groups_by_start
 from skcr.results._curves import Predictor, confidence_limits
 from skcr.results._estimates import normal_quantile
@@ -32,6 +32,10 @@ _SMOOTH_STARTS, _STEP_STARTS = 32, 400
 def _count(X: Any, after: Any) -> int | None:
     """Without `X`, there is a row for each start."""
     return None if X is not None or after is None else len(as_times(after, "after"))
+
+
+def _is_lost(predictions: Array) -> Array:
+    return np.isnan(predictions.reshape(len(predictions), -1)[:, 0])
 
 
 def _warn_if_no_one_is_left(lost: Array) -> None:
@@ -127,6 +131,19 @@ class Fitted:
             predict = self.fit.curves.probabilities(distinct, n_rows)
         return predict if np.array_equal(distinct, times) else lambda rows: predict(rows)[..., back]
 
+    def _warn_of_late_starts(self, after: Any, times: Array, out: Array) -> None:
+        """A step curve has no steps after follow-up, which would read as no risk."""
+        starts, end = as_row_times(after, "after", len(out)), self.fit.follow_up
+        late = (starts >= end) & (starts < times.max()) & ~_is_lost(out)
+        if late.any() and self.fit.curves.step_times() is not None:
+            warn(
+                f"In {late.sum()} of {len(late)} rows, the first being row {late.argmax()}, "
+                f"`after` is past the end of the training follow-up, at about {end:.3g}. The data "
+                "say nothing of later risks, which are given as 0. Check the unit of time, or use "
+                "a parametric model.",
+                DataWarning,
+            )
+
     def _given_start(
         self,
         rows: Rows,
@@ -162,7 +179,8 @@ class Fitted:
         distinct, back = np.unique(grid, return_inverse=True)
         given = partial(self.fit.curves.conditional_probabilities, distinct)
         out = self._given_start(rows, after, shape, lambda *own: given(*own)[:, slices][..., back])
-        _warn_if_no_one_is_left(np.isnan(out.reshape(len(out), -1)[:, 0]))
+        _warn_if_no_one_is_left(_is_lost(out))
+        self._warn_of_late_starts(after, grid, out)
         return out
 
     def interval(self, X: Any, times: Any, level: float, after: Any = None) -> tuple[Array, Array]:
@@ -184,6 +202,7 @@ class Fitted:
             both = self._given_start(rows, after, shape, lambda *own: limits(*own)[..., back])
             if np.isnan(both).any():
                 self.probabilities(X, 0.0, 0, after)  # Warns if no one is left.
+            self._warn_of_late_starts(after, distinct, both)
         return both[:, 0], both[:, 1]
 
     def risks_of(self, rows: Rows, times: Array, causes: Any) -> Iterator[tuple[slice, Array]]:

@@ -11,6 +11,8 @@ from skcr.targets._records import Events
 
 # A row in no risk set is an outlier this many standard deviations from those that are in one.
 _OUTLYING = 50.0
+# The rows that are looked at first.
+_SOME = 2000
 
 
 def unchanged(events: Events, *columns: Array) -> Array:
@@ -48,8 +50,14 @@ def subject_shares(target: Any) -> Array:
 def meets_an_event(events: Events) -> Array:
     """The rows that are at risk at the time of some event."""
     _, exit, enter, _ = events.ranked
+    if enter is None:
+        return exit >= exit[events.observed].min()
     so_far = np.append(0, np.cumsum(np.bincount(exit, events.observed)))
-    return so_far[exit + 1] > (0 if enter is None else so_far[enter])
+    return so_far[exit + 1] > so_far[enter]
+
+
+def _outside(values: Array, others: Array) -> Array:
+    return (values < others.min(axis=0)) | (values > others.max(axis=0))
 
 
 def idle_outliers(events: Events, design: Array, rows: Array) -> Array:
@@ -59,13 +67,15 @@ def idle_outliers(events: Events, design: Array, rows: Array) -> Array:
     the others look alike in the column's scale. `rows` has each one's place in `design`.
     """
     outlying, idle = np.zeros(len(events), dtype=bool), ~meets_an_event(events)
-    if idle.any():
-        share = np.bincount(rows[~idle], events.weight[~idle], len(design)) / (
-            events.weight @ ~idle
-        )
-        center, few = share @ design, design[rows[idle]]
+    few, active = design[rows[idle]], rows[~idle]
+    # The range of some of the rows usually settles it.
+    if len(few) and _outside(few, design[active[:: 1 + len(active) // _SOME]]).any():
+        weight = events.weight[~idle]
+        share = np.bincount(active, weight, len(design)) / weight.sum()
+        center = share @ design
         squares = (share[own] @ (design[own] - center) ** 2 for own in blocks(*design.shape))
         spread = np.sqrt(reduce(np.add, squares))
-        varies = spread > 1e-9 * np.abs(center)
-        outlying[idle] = (varies & (np.abs(few - center) > _OUTLYING * spread)).any(axis=1)
+        far = (spread > 1e-9 * np.abs(center)) & (np.abs(few - center) > _OUTLYING * spread)
+        if far.any():
+            outlying[idle] = (far & _outside(few, design[active])).any(axis=1)
     return outlying

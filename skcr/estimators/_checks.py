@@ -25,6 +25,8 @@ _LEVELS = np.array([0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.97])
 _FAR, _ERRORS = 0.04, 2.5
 # The rows that stand for all: a few at first, and many where those come this near to being far.
 _FEW, _MANY, _SUSPECT = 48, 2000, 0.6
+# The few are chosen among at most so many.
+_POOL = 10_000
 # The hazard at one time from which ties matter, given this many events there.
 _HEAVY_TIES, _MANY_TIED = 0.05, 10
 # The share of the eventual risk that may come after the end of follow-up.
@@ -35,11 +37,21 @@ _LONG_UNSEEN = 1 / 3
 _UNSEEN_RISK = 0.01
 
 
+def _scattered(size: int) -> Array:
+    """A point in each of `size` equal parts of (0, 1), out of step with any pattern in the rows."""
+    return (np.arange(size) + np.random.default_rng(0).random(size)) / size
+
+
 def _representatives(fit: Fit, data: Data, size: int) -> tuple[Rows, Array]:
     """Subjects' first rows, evenly spaced in their predicted risk, and their shares."""
     target, rows, weight = data.target, data.rows, data.target.weight
     if target.subject is not None:
         rows, weight = rows.take(target.spells.first), weight[target.spells.first]
+    if size == _FEW and len(rows) > _POOL:
+        # Ranking all the rows would cost a tenth of a large fit.
+        ends = np.cumsum(weight)
+        pool = np.searchsorted(ends, ends[-1] * _scattered(_POOL))
+        rows, weight = rows.take(pool), np.ones(_POOL)
     direction = np.ones(rows.design.shape[1])
     design = np.nan_to_num(rows.design) if fit.specification is None else rows.design
     if fit.specification is not None:

@@ -86,28 +86,22 @@ class PartialFit(PartialValue):
 
     def parts(self) -> Iterator["PartialFit"]:
         """Itself, for all its parameters in order. With many rows, that is one parameter at a
-        time, and it lets go of the matrices that it had kept.
+        time, so that `mean` is the only matrix by event times and columns.
         """
         if len(self.design) < _MANY_ROWS or not self._in_order:
             return iter([self])
-        for name in ("mean", "tied_mean", "jump_slopes", "expected"):
+        for name in ("jump_slopes", "expected"):
             vars(self).pop(name, None)
         _ = self.martingales
-        columns = (slice(j, j + 1) for j in range(len(self.slots)))
-        return (
-            self.by(
-                PartialRegression(
-                    self.model,
-                    self.design[:, j],
-                    self.causes,
-                    self.layer_slots[:, j],
-                    self.slots[j],
-                    self.places[:, :1],
-                    self.observed[j],
-                )
-            )
-            for j in columns
+        return (self._part(slice(j, j + 1)) for j in range(len(self.slots)))
+
+    def _part(self, j: slice) -> "PartialFit":
+        slots = self.layer_slots[:, j], self.slots[j], self.places[:, :1]
+        part = self.by(
+            PartialRegression(self.model, self.design[:, j], self.causes, *slots, self.observed[j])
         )
+        part.mean = self.mean[:, j]
+        return part
 
     @property
     def _in_order(self) -> bool:

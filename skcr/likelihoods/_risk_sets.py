@@ -12,7 +12,7 @@ from operator import iadd
 
 import numpy as np
 
-from skcr._arrays import all_at_once, bin_sums, look_up, take_rows
+from skcr._arrays import all_at_once, bin_columns, bin_sums, look_up, take_rows
 from skcr._common import Array
 from skcr.data._read import Cohort
 
@@ -82,11 +82,12 @@ class Until(Membership):
         return self.runs.cumsum(binned if self.sign > 0 else -binned, backward=True)
 
     def add_sums(self, weight: Array, design: Array, out: Array) -> None:
+        bins = self.last, self.size, weight if self.sign > 0 else -weight
         if all_at_once(design):
-            binned = bin_sums(self.last, self.size, self.sign * weight, design)
-            out += self.runs.cumsum(binned, backward=True)
-        else:
-            super().add_sums(weight, design, out)
+            out += self.runs.cumsum(bin_sums(*bins, design), backward=True)
+            return
+        for result, binned in zip(out.T, bin_columns(*bins, design), strict=True):
+            result += self.runs.cumsum(binned, backward=True)
 
     def spread(self, values: Array) -> Array:
         return look_up(self.runs.cumsum(values if self.sign > 0 else -values), self.last)

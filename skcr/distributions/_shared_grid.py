@@ -68,7 +68,9 @@ def _panels(flow: Flow, rows: Array, cuts: Array) -> list[tuple[float, float, in
     ended = (remaining - remaining[-1:] < _TRACE).all(axis=1)
     if not (begun.any() and ended.any()):
         return []
-    starts, (probes, integral), found = survey[[max(begun.argmax() - 1, 0)]], _rule(_PROBES), []
+    first, (probes, integral) = max(int(begun.argmax()) - 1, 0), _rule(_PROBES)
+    starts = survey[first : first + 1]
+    found: list[tuple[float, float, int]] = []
     half = (survey[ended.argmax()] - starts[0]) / 2
     for _ in range(_MOST_HALVINGS + 1):
         points = (starts[:, None] + half * (1.0 + probes)).reshape(-1, 1)

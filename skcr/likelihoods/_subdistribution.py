@@ -51,8 +51,9 @@ class Observation:
             timeline = Timeline(timeline.exit % span, enter, span)
         self.timeline, keys = timeline, timeline.distinct(censored)
         self.sets = RiskSets(timeline, keys)
-        leaving, entering = bin_sums(self.sets.last, len(keys), weight * censored), np.empty(0)
-        entries = np.empty(0, dtype=np.intp)
+        leaving = bin_sums(self.sets.last, len(keys), weight * censored)
+        entering: Array = np.empty(0)
+        entries: Array = np.empty(0, dtype=np.intp)
         if timeline.enter is not None:
             late = timeline.enter % span > 0
             keys, when = np.unique(np.append(keys, timeline.enter[late] - 1), return_inverse=True)

@@ -72,6 +72,10 @@ class Curves(ABC):
         """
         raise TypeError(f"{type(self).__name__} has no hazards.")
 
+    def drift(self, times: Array, unknown: Array) -> Predictor:
+        """Predicts the squared move of each log hazard along the directions that are `unknown`."""
+        return self.log_hazard_variance(times, unknown @ unknown.T)
+
     def step_times(self) -> Array | None:
         """The times at which the curves jump; None if they are smooth."""
         return None
@@ -133,7 +137,7 @@ def confidence_limits(
     centred = getattr(curves, "centred", None)
     spread = cache(lambda: curves.log_hazard_variance(times))
     unknown = None if centred is None or not centred.unknown.size else centred.unknown
-    drift = None if unknown is None else curves.log_hazard_variance(times, unknown @ unknown.T)
+    drift = None if unknown is None else curves.drift(times, unknown)
     exhaustible = curves.exhaustible and centred is not None and centred.value.size
 
     def limits(rows: Rows, *after: Array) -> Array:

@@ -127,9 +127,11 @@ class StepCurves(Curves):
         period, count = self.periods_of_steps(stratum), len(self.model.period_slots())
         return np.stack([self.steps.cumulative(stratum, times, period == p) for p in range(count)])
 
-    def cumulative_hazard(self, times: Array) -> Predictor:
+    def cumulative_hazard(self, times: Array, counted: Any = 1.0) -> Predictor:
+        """Of the periods that are `counted`, by a factor of shape (periods, 1, 1)."""
+
         def build(stratum: int) -> Callable[[Array], Array]:
-            baselines = self.baselines(stratum, times)
+            baselines = self.baselines(stratum, times) * counted
             return lambda design: total(
                 risk.T[:, :, None] * baseline
                 for risk, baseline in zip(self.relative_risk(design), baselines, strict=True)
@@ -140,8 +142,17 @@ class StepCurves(Curves):
     def influence(self) -> TrainingInfluence:
         return TrainingInfluence(self.model, self.training_rows(), self.centred)
 
-    def log_hazard_variance(self, times: Array, covariance: Array | None = None) -> Predictor:
-        hazard, variance = self.cumulative_hazard(times), self._delta_method(times, covariance)
+    def drift(self, times: Array, unknown: Array) -> Predictor:
+        """By period: one whose hazard has run off to 0 does not show in the sum of all."""
+        periods = np.eye(len(self.model.period_slots()))[..., None, None]
+        drifts = [self.log_hazard_variance(times, unknown @ unknown.T, own) for own in periods]
+        return lambda rows: np.max([each(rows) for each in drifts], axis=0)
+
+    def log_hazard_variance(
+        self, times: Array, covariance: Array | None = None, counted: Any = 1.0
+    ) -> Predictor:
+        hazard = self.cumulative_hazard(times, counted)
+        variance = self._delta_method(times, covariance, counted)
 
         def predict(rows: Rows) -> Array:
             slope = divide(1.0, hazard(rows))
@@ -149,7 +160,9 @@ class StepCurves(Curves):
 
         return predict
 
-    def _delta_method(self, times: Array, covariance: Array | None = None) -> Callable[..., Array]:
+    def _delta_method(
+        self, times: Array, covariance: Array | None = None, counted: Any = 1.0
+    ) -> Callable[..., Array]:
         """Predicts the variances of functions of the cumulative hazards: (rows, functions, T).
 
         After the rows it takes their slopes by each cause's hazard, of shape (rows, functions,
@@ -162,7 +175,7 @@ class StepCurves(Curves):
             moments = BaselineMoments(influence, stratum, times, covariance)
 
             def variance(design: Array, starts: list[float], slopes: list[Array]) -> Array:
-                risk, columns = self.relative_risk(design), self.model.design(design)
+                risk, columns = self.relative_risk(design) * counted, self.model.design(design)
                 baselines = self.baselines(stratum, np.append(times, starts))
                 out = np.empty((*slopes[0].shape[:2], len(times)))
                 for column, (joint, moved) in enumerate(moments.with_starts(starts)):

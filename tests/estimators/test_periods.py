@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import skcr
 from skcr import CauseSpecificCox, FineGray
+from skcr.exceptions import FitWarning
 from skcr.inference import likelihood_ratio_test, proportionality_test, score_test, wald_test
 from tests.helpers import each, influence_errors, standard_errors
 from tests.reference import FOLDER, SUBJECTS, TIMES, cohort
@@ -142,6 +143,18 @@ def test_a_period_without_events_is_held_and_changes_nothing(cls, data):
     assert_allclose(
         model.predict_interval(data.X, TIMES), plain.predict_interval(data.X, TIMES), 1e-6
     )
+
+
+@each([CauseSpecificCox, FineGray])
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_level_without_events_in_a_late_period_has_no_limits_from_then_on(cls, level):
+    X, y = skcr.datasets.load_melanoma(return_X_y=True)
+    spared = (np.arange(len(y)) % 3 == 0) & ~((y["event"] == 1) & (y["time"] > 3))
+    with pytest.warns(FitWarning, match="separates"):
+        model = cls(time_varying={0: 3}).fit((spared == level)[:, None] * 1.0, y)
+    for after in (None, 3):
+        upper = model.predict_interval([[level], [1 - level]], [2, 8], after=after)[1][:, 1]
+        assert np.isnan(upper).tolist() == [[False, True], [False, False]]
 
 
 def test_each_level_of_a_category_gets_the_periods(data):

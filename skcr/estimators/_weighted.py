@@ -112,7 +112,7 @@ class WeightedProblem(ParametricProblem):
         search, (k,) = self.search(factor), factor.parts
         space, rivals = search.space, any(each.restarts for each in self.layout.baseline(k).shapes)
         if not (self.sample is None or self.binned is self.rows or rivals):
-            loss = WeightedLikelihood(self.layout, self.binned, k)
+            loss: Any = WeightedLikelihood(self.layout, self.binned, k)
             near = replace(search, loss=loss, tol=_BINNED_TOL).best()
             if not near.failure:
                 found = _finished(search, _stepped(near, space))

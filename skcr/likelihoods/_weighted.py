@@ -143,7 +143,7 @@ class WeightedLikelihood:
         logs = self.grid.log_cumulative(constants, level, shapes)
         exposure, bend = self._sweep(logs, 1 + len(shapes), multiples)
         log_hazards = list(self.events.log_hazard(constants, level, shapes))
-        at_events = sum(each.rows @ self.event_counts[each.times] for each in log_hazards)
+        at_events: Any = sum(each.rows @ self.event_counts[each.times] for each in log_hazards)
         linear = x[self.linear] @ self.event_sums - self.log_unit * self.event_sums[0]
         value = float(exposure[0] @ risk - linear - at_events[0])
         if free is None:

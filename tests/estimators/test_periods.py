@@ -148,7 +148,7 @@ def test_a_period_without_events_is_held_and_changes_nothing(cls, data):
 @each([CauseSpecificCox, FineGray])
 @pytest.mark.parametrize("level", [0, 1])
 def test_a_level_without_events_in_a_late_period_has_no_limits_from_then_on(cls, level):
-    X, y = skcr.datasets.load_melanoma(return_X_y=True)
+    y = skcr.datasets.load_melanoma().target
     spared = (np.arange(len(y)) % 3 == 0) & ~((y["event"] == 1) & (y["time"] > 3))
     with pytest.warns(FitWarning, match="separates"):
         model = cls(time_varying={0: 3}).fit((spared == level)[:, None] * 1.0, y)

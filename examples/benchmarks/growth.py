@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 from simulate import data_for
 
 import skcr
-from skcr import metrics
+from skcr import metrics, tables
+from skcr.model_selection import PenaltySearchCV
 
 ESTIMATORS = (
     "AalenJohansen",
@@ -47,8 +49,8 @@ def mean_time(function):
 def measure(functions):
     """Each function's seconds and MB. They take turns, so that all meet the same load."""
     first, peaks = zip(*map(traced, functions), strict=True)
-    # Tracing slows a run, so all but the longest are timed again: up to five times.
-    rounds = [[*map(mean_time, functions)] for _ in range(min(5, int(20 / sum(first))))]
+    # Tracing slows a run, so all but the longest are timed again: up to three times.
+    rounds = [[*map(mean_time, functions)] for _ in range(min(3, int(20 / sum(first))))]
     return zip(np.min(rounds, axis=0) if rounds else first, peaks, strict=True)
 
 
@@ -83,18 +85,48 @@ def jobs(n_rows):
             lambda metric=metric: metric(y, risk[:, -1], cause=1, horizon=1),
         )
     yield "pseudo_observations", "metric", lambda: skcr.pseudo_observations(y, TIMES)
+    at, groups = {"cause": 1, "horizon": 1}, X[:, 0] > 0
+    both = {"early": risk[:, 4], "late": risk[:, -1]}
+    for function, arguments, keywords in (
+        (metrics.validation_report, [risk[:, -1]], at | {"n_resamples": 0}),
+        (metrics.compare_predictions, [both], at),
+        (metrics.net_benefit, [risk[:, -1]], at),
+        (tables.incidence_table, [TIMES], {"groups": groups}),
+        (tables.restricted_mean_table, [1], {"groups": groups}),
+    ):
+        yield function.__name__, "metric", partial(function, y, *arguments, **keywords)
+    for name, model in {
+        "CauseSpecificCox by period": skcr.CauseSpecificCox(time_varying={0: [0.5]}),
+        "GompertzCIF, weighted spline": skcr.GompertzCIF(method="weighted", baseline="spline"),
+    }.items():
+        yield name, "metric", partial(model.fit, X, y)
+
+
+def heavy_jobs(n_rows):
+    """Those that make many fits. Boosting gets few trees, or it would grow more on more rows."""
+    (X, y), model = (
+        data_for("", n_rows),
+        skcr.CauseSpecificBoosting(n_estimators=10, random_state=0, n_jobs=1),
+    )
+    yield "CauseSpecificBoosting", "fit", partial(model.fit, X, y)
+    yield "CauseSpecificBoosting", "predict", partial(model.predict_cumulative_incidence, X, TIMES)
+    search = PenaltySearchCV(skcr.CauseSpecificCox(l1_ratio=1), alphas=10, progress=False)
+    yield "PenaltySearchCV", "fit", partial(search.fit, X, y)
 
 
 def tenfold():
-    rows = []
-    for by_size in zip(*map(jobs, SIZES), strict=True):
-        (name, *_), (job, *_), functions = zip(*by_size, strict=True)
-        rows += [(name, job, n, *found) for n, found in zip(SIZES, measure(functions), strict=True)]
-    table = pd.DataFrame(rows, columns=["name", "job", "rows", "seconds", "MB"])
-    print("| job | s at 10⁴ | 10⁵ | 10⁶ | worst step in time | MB at 10⁶ | worst step in memory |")
+    plot(growth_table(jobs, SIZES))
+    growth_table(heavy_jobs, [size // 10 for size in SIZES])
+
+
+def growth_table(jobs, sizes):
+    rows, titles = [], " | ".join(f"{size:,}" for size in sizes)
+    print(f"\n| job | s at {titles} | worst step in time | MB | worst step in memory |")
     print("|---" * 7 + "|")
-    for (name, job), own in table.groupby(["name", "job"], sort=False):
-        seconds, memory = own["seconds"].to_numpy(), own["MB"].to_numpy()
+    for by_size in zip(*map(jobs, sizes), strict=True):
+        (name, *_), (job, *_), functions = zip(*by_size, strict=True)
+        seconds, memory = np.array(list(measure(functions))).T
+        rows += [(name, job, *own) for own in zip(sizes, seconds, strict=True)]
         steps = [f"{(values[1:] / values[:-1]).max():.1f}×" for values in (seconds, memory)]
         cells = [
             name if job == "metric" else f"{name} {job}",
@@ -103,8 +135,8 @@ def tenfold():
             f"{memory[-1]:.0f}",
             steps[1],
         ]
-        print("| " + " | ".join(cells) + " |")
-    plot(table)
+        print("| " + " | ".join(cells) + " |", flush=True)
+    return pd.DataFrame(rows, columns=["name", "job", "rows", "seconds"])
 
 
 def plot(table):

@@ -1,9 +1,9 @@
 """Time skcr and its peers on the same data, in one run, and check that their answers agree.
 
     pip install ".[bench]"
-    python examples/benchmarks/speed.py [peers] [small] [growth] [large]
+    python examples/benchmarks/speed.py [peers] [growth] [large]
 
-Without arguments it runs all four parts. R's rows need Rscript with survival, prodlim,
+Without arguments it runs all three parts. R's rows need Rscript with survival, prodlim,
 riskRegression and jsonlite, and for one row mets.
 """
 
@@ -23,7 +23,6 @@ import numpy as np
 import pandas as pd
 from simulate import data_for
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
 
 import skcr
 
@@ -137,32 +136,6 @@ def copula(name, peer):
     row(f"{name}, 10,000 rows", "autograd and L-BFGS-B", *found, 0.01)
 
 
-def small():
-    print("| job | seconds |\n|---|---|")
-    jobs = {}
-    for name in growth.ESTIMATORS:
-        data = data_for(name, 1000)
-        jobs[f"{name}, 1,000 rows"] = lambda name=name, data=data: getattr(skcr, name)().fit(*data)
-    X, y = data_for("", 1000)
-    for cls in (skcr.GompertzCIF, skcr.CauseSpecificCox):
-        search = GridSearchCV(cls(), {"alpha": np.geomspace(1e-4, 1, 20)})
-        jobs[f"{cls.__name__}, 5 folds × 20 settings"] = lambda search=search: search.fit(X, y)
-    colon, five = (
-        skcr.datasets.load_colon(return_X_y=True),
-        data_for("PlackettDale", 10_000, n_outcomes=5),
-    )
-    jobs["200 resamples of the colon model"] = lambda: skcr.inference.bootstrap(
-        skcr.ShenThallMultistate(), *colon, random_state=0
-    )
-    jobs["PlackettDale, 5 outcomes, 10,000 rows"] = lambda: skcr.PlackettDale().fit(*five)
-    for module in ("sklearn.base", "skcr"):
-        jobs[f"python -c 'import {module}'"] = lambda module=module: subprocess.run(
-            [sys.executable, "-c", f"import {module}"], check=True
-        )
-    for job, function in jobs.items():
-        print(f"| {job} | {timed(function, patience=1)[0][0]:.3g} |", flush=True)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     names = (
@@ -176,7 +149,7 @@ if __name__ == "__main__":
         "autograd",
     )
     print(f"Python {sys.version.split()[0]},", ", ".join(f"{n} {version(n)}" for n in names))
-    parts = {"peers": peers, "small": small, "growth": growth.tenfold, "large": growth.large}
+    parts = {"peers": peers, "growth": growth.tenfold, "large": growth.large}
     for part in sys.argv[1:] or parts:
         print(f"\n## {part}\n")
         parts[part]()

@@ -188,3 +188,13 @@ def test_rounding_gives_no_wide_limits_where_no_one_is_left(model):
     lower, upper = model.set_params(baseline="weibull").fit(X, y).predict_interval(X, np.inf)
     assert not lower[:, 0].any()
     assert upper[:, 0].max() < 1e-6
+
+
+@pytest.mark.parametrize("model", [skcr.CauseSpecificCox(), skcr.GompertzCIF(method="weighted")])
+def test_copies_of_a_column_under_the_lasso_are_no_separation(model):
+    X, y = skcr.datasets.make_competing_risks(300, n_features=2, random_state=0, return_X_y=True)
+    model.set_params(alpha=0.005, l1_ratio=1.0)
+    once = model.fit(X, y).coef_
+    twice = model.fit(X[:, [0, 1, 0]], y).coef_
+    assert "separation" not in set(model.diagnostics_["code"])
+    assert_allclose(twice[:, 0] + twice[:, 2], once[:, 0], atol=1e-5)

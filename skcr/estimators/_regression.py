@@ -265,7 +265,9 @@ class Problem:
                 codes.append("lasso_zero" if coefficient else "on_bound")
             elif drifting[row]:
                 apart = coefficient and drifts[row, separating].any() and entry.part not in lost
-                codes.append("separation" if apart and abs(x[slot]) > _DRIFT else "flat")
+                # Under an L1 penalty nothing runs off, but copies of a column can trade places.
+                unbounded = abs(x[slot]) > _DRIFT and not space.l1[slot]
+                codes.append("separation" if apart and unbounded else "flat")
             elif entry.part in lost:
                 codes.append("other_term_runs_off")
             elif loose[row]:

@@ -63,8 +63,8 @@ class Baselines(Fitter):
             return curves.cumulative_hazard(times)
 
         def predict(rows: Rows) -> Array:
-            rates = curves.margins(rows).at_times().rates(log_time(times))
-            logs = [rates[part].log_hazard for part in curves.model.cause_parts(curves.layout)]
+            margins, log_t = curves.margins(rows).at_times(), log_time(times)
+            logs = [margins[k].log_hazard(log_t) for k in curves.model.cause_parts(curves.layout)]
             return np.exp(np.stack([np.broadcast_to(h, (len(rows), len(times))) for h in logs], 1))
 
         return predict

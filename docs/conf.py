@@ -30,6 +30,8 @@ html_copy_source = False
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+# Messages quote settings such as method="weighted", which must survive being copied.
+smartquotes = False
 
 # The page that explains each estimator, or else each module, for the API's pages to link to.
 autosummary_context = {

@@ -23,3 +23,8 @@ StackedDisplay.from_estimator(model, X, times=np.linspace(0, 3, 121), ax=left)
 left.set_xlabel("Years")
 ForestDisplay.from_estimator(model, ax=right)
 plt.show()
+
+# %% [markdown]
+# The left panel has the mean share of patients in each state, and the right the effects on each of
+# the five parts. The one test covers the arm's effects on all five. A negative Kendall's τ means
+# that a later event tends to be followed by a shorter life.

@@ -38,3 +38,8 @@ additive = skcr.PseudoObservationGEE(link="identity", times=15).fit(X, y)
 table["pseudo, identity: risk difference"] = additive.coef_[:, 0]
 print(pd.DataFrame(table, list(mgus2.cause_names.values())).T.round(3))
 plt.show()
+
+# %% [markdown]
+# For progression, only Cox's ratio is above 1, because only that one is about the rate. The other
+# five are about the risk. For death they differ widely: the risk is large, so a risk ratio is much
+# nearer to 1 than an odds ratio.

@@ -35,3 +35,8 @@ ax.set(xlabel="Years", ylabel="Survival", ylim=(0, 1.02), title="Treated, two po
 ax.spines[["top", "right"]].set_visible(False)
 ax.legend(frameon=False)
 plt.show()
+
+# %% [markdown]
+# The first table has the treatment's coefficients, where a negative one means a later event. Its
+# effect on relapse is clear, and that on death is not. Kendall's τ of 0.76 in the second table is a
+# strong association.

@@ -57,7 +57,7 @@ def run_cells(script):
         figures = {number: f"{script.stem}_{number}.png" for number in plt.get_fignums()}
         figures = {number: name for number, name in figures.items() if number not in saved}
         for number, name in figures.items():
-            plt.figure(number).savefig(name, dpi=130)
+            plt.figure(number).savefig(name, dpi=100)
         saved.update(figures)
         results.append((printed.getvalue().rstrip(), list(figures.values())))
     return results

@@ -40,8 +40,8 @@ print("Left out:", len(everyone) - len(patients))
 #
 # In `X`, give a column of groups the dtype `category`; for a column of text, that is
 # `.astype("category")`. Its first level is the reference, and
-# `pd.Categorical(column, categories=[...])` lets you choose it. An effect is for one unit of its
-# column, so we count age in decades.
+# `pd.Categorical(column, categories=[...])` lets you choose it. We call a spike of 1.5 or more
+# large. An effect is for one unit of its column, so we count age in decades.
 
 # %%
 first = np.select(
@@ -113,7 +113,7 @@ for cause in ("progression", "death"):
 # %%
 cox = skcr.CauseSpecificCox().fit(X, y)
 fine_gray = skcr.FineGray().fit(X, y)
-print("Diagnostics:", len(cox.diagnostics_), "and", len(fine_gray.diagnostics_))
+print("Diagnostics:", len(cox.diagnostics_), "and", len(fine_gray.diagnostics_), end="\n\n")
 
 models = {"Cox": cox, "Fine–Gray": fine_gray}
 effects = tables.regression_table(models)
@@ -124,6 +124,9 @@ forest = plotting.ForestDisplay.from_estimator(
 )
 
 # %% [markdown]
+# Neither fit has a diagnostic. The table has a *part* for each cause, and a *term* for each column
+# or level.
+#
 # At the same age and sex, a large spike multiplies the rate of progression by 2.44, and does
 # nothing to the rate of death. It therefore raises the risk of progression too. Fine–Gray's ratio
 # of 2.51 gives the direction of that effect, but it is not a ratio of risks.

@@ -26,6 +26,9 @@ pd.set_option("display.width", 110, "display.max_columns", 20, "display.precisio
 # hazard can only rise or only fall. Under `"gompertz3"` it can rise to a peak and then die away, so
 # that the risk levels off. A `"spline"` follows any smooth shape, and serves as a check. The 14
 # other deaths can support only the default, `"gompertz"`.
+#
+# The hazard here is the *subdistribution* hazard: the rate of death from melanoma among all who
+# have not yet died of it, including those who died of something else.
 
 # %%
 patients = skcr.datasets.load_melanoma().frame
@@ -34,7 +37,8 @@ y = skcr.make_target(time=patients["time"] / 365.25, event=status, censored="ali
 
 shapes = ["gompertz", "gompertz3", "spline"]
 models = {shape: skcr.GompertzCIF(baseline={"melanoma": shape}).fit(None, y) for shape in shapes}
-print(pd.Series({shape: model.aic_ for shape, model in models.items()}, name="AIC").round(1))
+for shape, model in models.items():
+    print(f"{shape}: AIC {model.aic_:.1f}")
 test = inference.likelihood_ratio_test(models["gompertz"], models["gompertz3"])
 print(f"gompertz against gompertz3: p = {test.pvalue:.3f}")
 
@@ -53,7 +57,7 @@ for ax in (left, right):
 # A lower AIC is better, and `gompertz3` has the lowest. The likelihood-ratio test agrees that its
 # extra parameter is needed. The left panel shows why: the observed hazard rises for a few years
 # before it falls, which the plain Gompertz cannot follow. On the right, all three curves are close
-# to the observed risk for ten years, and part after that, when few patients are left.
+# to the observed risk for ten years. They drift apart after that, when few patients are left.
 #
 # ## When is the danger greatest?
 #
@@ -62,7 +66,7 @@ for ax in (left, right):
 
 # %%
 peaked = models["gompertz3"]
-print(peaked.diagnostics_[["code", "part", "term"]])
+print(peaked.diagnostics_[["code", "part", "term"]], end="\n\n")
 
 peak = inference.delta_method(peaked, lambda fit: np.log(fit.predict_hazard_peak(None)[0, 0]))
 lower, upper = np.exp(peak.interval())
@@ -118,8 +122,8 @@ for shape in ("gompertz3", "gompertz"):
 # %%
 X, y = skcr.datasets.load_mgus2(return_X_y=True)
 joint = skcr.ClaytonJointCR().fit(X, y)
-print(joint.association_summary()[["estimate", "lower", "upper", "kendall_tau"]])
-print(joint.diagnostics_.to_string())
+print(joint.association_summary()[["estimate", "lower", "upper", "kendall_tau"]], end="\n\n")
+print(joint.diagnostics_[["part", "message"]].to_string(), end="\n\n")
 
 man = pd.DataFrame({"age": [70], "male": [1]})
 years, by_20_years = np.linspace(0, 20, 81), {}
@@ -139,9 +143,12 @@ right.legend(frameon=False)
 print(pd.DataFrame(by_20_years).T)
 
 # %% [markdown]
-# The fit puts λ at 2.3, and its interval leaves out independence. The right panel shows what hangs
-# on that. The man's real risk of progression by 20 years is about 9% whatever λ is, because the
-# data show it directly. His risk in a world without death runs from 24% to 60%.
+# The fit puts λ at 2.3, and its interval leaves out independence. The left panel agrees: it has the
+# best log-likelihood at each λ, and the data accept the values above the dashed line.
+#
+# The right panel shows what hangs on λ. For a man of 70, the real risk of progression by 20 years
+# is about 9% whatever λ is, because the data show it directly. His risk in a world without death
+# runs from 24% to 60%.
 #
 # No patient shows both times, so all that we seem to know of λ comes from the formulas that we
 # chose for the two causes. The diagnostic says that the formula for death misses the first few

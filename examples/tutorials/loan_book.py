@@ -65,7 +65,7 @@ spells = records.groupby(["loan", "downturn"], as_index=False).agg(
     entry=("age", "min"), time=("age", "max"), score=("score", "first"), status=("status", "last")
 )
 spells["entry"] -= 1  # A loan's first month runs from age 0 to age 1.
-print(spells[spells.duplicated("loan", keep=False)].head(6))  # Loans with two spells.
+print(spells[spells.duplicated("loan", keep=False)].head(6), end="\n\n")  # Loans with two spells.
 
 X = spells[["score", "downturn"]]
 y = skcr.make_target(
@@ -78,7 +78,7 @@ y = skcr.make_target(
 print(tables.describe_target(y).T.to_string(float_format="{:.6g}".format))
 
 # %% [markdown]
-# The table counts loans, and not rows. Folds and bootstrap resamples keep a loan whole too.
+# The second table counts loans, and not rows. Folds and bootstrap resamples keep a loan whole too.
 #
 # ## Why the entry matters
 #
@@ -166,7 +166,7 @@ plt.show()
 # Of two-year-old loans with an average score, about 5% will default in the next year, or 11% in a
 # downturn. Over the whole book, a lasting downturn would about double the defaults.
 #
-# A disease registry is analysed in the same way, with the time since diagnosis as the scale and the
-# date of enrolment as the entry. If no one is observed from time 0, the data say nothing about the
-# earliest times, so always predict with `after`. [Time-varying
-# covariates](../../docs/time-varying.md) says which other models take spells.
+# A disease registry is analysed in the same way, with the time since diagnosis as the scale. The
+# entry is the time from diagnosis to enrolment. If no one is observed from time 0, the data say
+# nothing about the earliest times, so always predict with `after`.
+# [Time-varying covariates](../../docs/time-varying.md) says which other models take spells.

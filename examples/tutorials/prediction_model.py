@@ -176,7 +176,7 @@ print("The same predictions:", np.allclose(shipped.predict(X_test), risk))
 
 # %%
 patient = X_test[:1]
-print(patient)
+print(patient, end="\n\n")
 answers = {
     "risk by 5 years": skcr.predict_cumulative_incidence(shipped, patient, 5)[0, :, 0],
     "if well at 2 years": skcr.predict_cumulative_incidence(shipped, patient, 5, after=2)[0, :, 0],

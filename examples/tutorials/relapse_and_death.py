@@ -57,23 +57,25 @@ for row, title in enumerate(["Observation", "Levamisole and fluorouracil"]):
 #
 # `ShenThallMultistate` has a regression for each of three times: to death without a relapse, to
 # relapse, and from relapse to death. Its defaults are those of the published model. We choose
-# splines so that the curves can follow the data, the cloglog link so that the effects are hazard
-# ratios, and Plackett's copula, which allows a strong association between the last two times.
+# splines so that the curves can follow the data, and the cloglog link so that effects are hazard
+# ratios. A *copula* is the formula that relates the last two times. We take Plackett's, which
+# allows a strong association.
 
 # %%
 model = skcr.ShenThallMultistate(baseline="spline", link="cloglog", copula="plackett").fit(X, y)
 print(f"AIC {model.aic_:.0f}, against {skcr.ShenThallMultistate().fit(X, y).aic_:.0f} by default")
-print("Diagnostics:", len(model.diagnostics_))
-print(tables.regression_table(model))
+print("Diagnostics:", len(model.diagnostics_), end="\n\n")
+print(tables.regression_table(model), end="\n\n")
 print(model.association_summary()[["kendall_tau", "tau_lower", "tau_upper"]])
 
 # %% [markdown]
 # The lower AIC supports those choices. The treatment multiplies the rate of relapse by 0.59. There
 # is no clear effect on death without a relapse, or on survival after one. So the treatment prolongs
-# life by preventing relapse. The last comparison is not protected by randomisation, since the
-# patients who relapse despite treatment may have worse tumours.
+# life by preventing relapse. Randomisation does not protect the comparison after a relapse, since
+# the patients who relapse despite treatment may have worse tumours.
 #
-# Kendall's τ of 0.40 says that those who relapse late also tend to live longer afterwards.
+# Kendall's τ is a rank correlation. Its value of 0.40 says that those who relapse late also tend to
+# live longer afterwards.
 #
 # To check the model, compare the overall survival that it implies with the observed one.
 
@@ -122,7 +124,7 @@ y = skcr.make_multivariate_target(
 )
 X = pd.DataFrame({"adult_onset": (eyes["age"] >= 20).astype(int)})
 pair = skcr.PlackettDale().fit(X, y)
-print(pair.association_summary()[["estimate", "lower", "upper", "kendall_tau"]])
+print(pair.association_summary()[["estimate", "lower", "upper", "kendall_tau"]], end="\n\n")
 
 adult, months = pd.DataFrame({"adult_onset": [1]}), np.linspace(0, 60, 61)
 curves = {"nothing known": pair.predict_survival_function(adult, months)[0, 0]}
@@ -140,9 +142,11 @@ ax.spines[["top", "right"]].set_visible(False)
 plt.show()
 
 # %% [markdown]
-# The cross-ratio is 3.3, where 1 would mean that the eyes are independent. For an adult, the chance
-# that the treated eye still sees at four years is 77%. It is 68% if the other eye failed at one
-# year, and 83% if that eye could still see then.
+# The estimate of 3.3 is an odds ratio, called the *cross-ratio*. If one eye has failed by some
+# time, the odds that the other has are 3.3 times as high as if it has not.
+#
+# Where diabetes began in adulthood, the chance that the treated eye still sees at four years is
+# 77%. It is 68% if the other eye failed at one year, and 83% if that eye could still see then.
 #
 # ## The answer
 #

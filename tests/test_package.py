@@ -86,13 +86,11 @@ def run_examples(text, name, names):
 
 
 @needs("lifelines")
-@pytest.mark.parametrize("name", PUBLIC)
-def test_the_examples_in_docstrings_run(name):
+@pytest.mark.parametrize("name", [*PUBLIC, "skcr.exceptions"])
+def test_every_name_has_an_example_that_runs_as_it_is_pasted(name):
     module = importlib.import_module(name)
-    assert sum(
-        run_examples(getattr(module, each).__doc__, each, dict(vars(module)))
-        for each in module.__all__
-    )
+    for public in module.__all__:
+        assert run_examples(getattr(module, public).__doc__, public, {}), public
 
 
 PAGES = [

@@ -54,6 +54,7 @@ def load_mgus2(return_X_y: bool = False) -> Any:
 
     Examples
     --------
+    >>> from skcr.datasets import load_mgus2
     >>> X, y = load_mgus2(return_X_y=True)
     >>> X.columns.tolist()
     ['age', 'male']
@@ -74,6 +75,13 @@ def load_melanoma(return_X_y: bool = False) -> Any:
     """Melanoma: 205 patients, who die of it (cause 1) or of something else (2), in years.
 
     It returns what `load_mgus2` does.
+
+    Examples
+    --------
+    >>> from skcr.datasets import load_melanoma
+    >>> X, y = load_melanoma(return_X_y=True)
+    >>> X.columns.tolist()
+    ['age', 'log_thickness']
     """
     table = read_table("melanoma")
     target = make_target(time=table["time"] / _YEAR, event=table["status"].map({1: 1, 2: 0, 3: 2}))
@@ -86,6 +94,13 @@ def load_transplant(return_X_y: bool = False) -> Any:
     """A liver waiting list: 811 patients, transplanted (cause 1) or lost to it (2), in years.
 
     It returns what `load_mgus2` does.
+
+    Examples
+    --------
+    >>> from skcr.datasets import load_transplant
+    >>> X, y = load_transplant(return_X_y=True)
+    >>> X.columns.tolist()
+    ['blood_group_o', 'year']
     """
     table = read_table("transplant").query("futime > 0")
     codes = {"censored": 0, "ltx": 1, "death": 2, "withdraw": 2}
@@ -120,6 +135,13 @@ def load_colon(return_X_y: bool = False) -> Any:
     """A colon cancer trial: 607 patients, with a multistate target of relapse and death, in years.
 
     It returns what `load_mgus2` does.
+
+    Examples
+    --------
+    >>> from skcr.datasets import load_colon
+    >>> X, y = load_colon(return_X_y=True)
+    >>> X.columns.tolist()
+    ['treated', 'log_nodes']
     """
     frame, target = colon_patients()
     known = frame["nodes"].notna().to_numpy()
@@ -132,6 +154,13 @@ def load_myeloid(return_X_y: bool = False) -> Any:
     """A simulated leukaemia trial: 646 patients, with remission or transplant, and death, in years.
 
     It returns what `load_mgus2` does.
+
+    Examples
+    --------
+    >>> from skcr.datasets import load_myeloid
+    >>> X, y = load_myeloid(return_X_y=True)
+    >>> X.columns.tolist()
+    ['arm_b', 'male']
     """
     table = read_table("myeloid")
     first = table[["crtime", "txtime"]].min(axis=1)
@@ -162,6 +191,13 @@ def load_diabetic(return_X_y: bool = False) -> Any:
     """Diabetic retinopathy: 197 patients, with the months to blindness of each of two eyes.
 
     It returns what `load_mgus2` does.
+
+    Examples
+    --------
+    >>> from skcr.datasets import load_diabetic
+    >>> X, y = load_diabetic(return_X_y=True)
+    >>> X.columns.tolist()
+    ['adult']
     """
     table, names = read_table("diabetic"), ["treated", "control"]
     outcome = table.pop("trt").map({1: "treated", 0: "control"})
@@ -176,6 +212,13 @@ def load_bladder(return_X_y: bool = False) -> Any:
     """Bladder cancer: 85 patients, with the months to each of their first four recurrences.
 
     It returns what `load_mgus2` does.
+
+    Examples
+    --------
+    >>> from skcr.datasets import load_bladder
+    >>> X, y = load_bladder(return_X_y=True)
+    >>> X.columns.tolist()
+    ['thiotepa']
     """
     table, names = read_table("bladder"), ["first", "second", "third", "fourth"]
     outcome = table.pop("enum").map(dict(enumerate(names, 1)))

@@ -68,6 +68,7 @@ def make_competing_risks(
 
     Examples
     --------
+    >>> from skcr.datasets import make_competing_risks
     >>> data = make_competing_risks(200, random_state=0)
     >>> data.cumulative_incidence(data.data, [0.5, 1]).shape
     (200, 3, 2)

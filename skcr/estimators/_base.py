@@ -183,7 +183,7 @@ class Estimator(RegressorMixin, BaseEstimator, metaclass=ABCMeta):
 
     @property
     def horizon_(self) -> float:
-        """The time of `predict`: `horizon`, or else the median training event time."""
+        """The time of `predict`, which is `horizon`, or else the median training event time."""
         return fit_of(self).horizon
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

@@ -222,6 +222,7 @@ def bootstrap(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.inference import bootstrap
     >>> X, y = skcr.datasets.load_melanoma(return_X_y=True)
     >>> bootstrap(skcr.FineGray(), X, y, n_resamples=20, random_state=0).samples.shape
     (20, 4)

@@ -135,6 +135,7 @@ def delta_method(model: Any, statistic: Callable[[Any], Any]) -> DeltaResult:
     Examples
     --------
     >>> import skcr
+    >>> from skcr.inference import delta_method
     >>> X, y = skcr.datasets.load_melanoma(return_X_y=True)
     >>> model = skcr.GompertzCIF(baseline={1: "gompertz3"}).fit(X, y)
     >>> peak = delta_method(model, lambda fit: fit.predict_hazard_peak(X[:1])[0, 0])

@@ -248,6 +248,7 @@ def average_risk_difference(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.inference import average_risk_difference
     >>> X, y = skcr.datasets.load_colon(return_X_y=True)
     >>> model = skcr.CauseSpecificCox()
     >>> effect = average_risk_difference(

@@ -179,6 +179,7 @@ def goodness_of_fit(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.inference import goodness_of_fit
     >>> X, y = skcr.datasets.load_melanoma(return_X_y=True)
     >>> goodness_of_fit(skcr.GompertzCIF(), X, y, n_resamples=9, random_state=0).samples.shape
     (9,)

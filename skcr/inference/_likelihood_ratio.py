@@ -81,6 +81,7 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> TestResult:
     Examples
     --------
     >>> import skcr
+    >>> from skcr.inference import likelihood_ratio_test
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> independent = skcr.ClaytonJointCR(association=1).fit(X, y)
     >>> round(likelihood_ratio_test(independent, skcr.ClaytonJointCR().fit(X, y)).statistic, 2)

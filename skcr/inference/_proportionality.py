@@ -103,6 +103,7 @@ def proportionality_test(model: Any, X: Any, y: Any, *, transform: str = "km") -
     Examples
     --------
     >>> import skcr
+    >>> from skcr.inference import proportionality_test
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> proportionality_test(skcr.CauseSpecificCox().fit(X, y), X, y)["df"].tolist()
     [1, 1, 2, 1, 1, 2]

@@ -94,6 +94,7 @@ def score_test(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.inference import score_test
     >>> X, y = skcr.datasets.load_diabetic(return_X_y=True)
     >>> score_test(skcr.PlackettDale().fit(None, y), skcr.PlackettDale(), X, y).df
     2

@@ -104,6 +104,7 @@ def wald_test(model: Any, terms: Any, *, null: Any = 0) -> TestResult:
     Examples
     --------
     >>> import skcr
+    >>> from skcr.inference import wald_test
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> wald_test(skcr.CauseSpecificCox().fit(X, y), "male").df
     2

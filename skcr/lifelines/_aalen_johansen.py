@@ -80,6 +80,7 @@ class AalenJohansenFitter(Subclass, lifelines.AalenJohansenFitter):
 
     Examples
     --------
+    >>> from skcr.lifelines import AalenJohansenFitter
     >>> fitter = AalenJohansenFitter().fit([1, 1, 1, 2, 2, 3, 3, 4], [1, 2, 0, 1, 0, 2, 1, 0], 1)
     >>> fitter.predict([1, 2, 3]).round(3).tolist()
     [0.125, 0.275, 0.475]

@@ -121,6 +121,7 @@ class GompertzCIFFitter(_RisksFitter):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.lifelines import GompertzCIFFitter
     >>> df = skcr.datasets.load_melanoma().frame
     >>> fitter = GompertzCIFFitter().fit(df, "time", "status", formula="age + ulcer", censored=2)
     >>> fitter.predict_cumulative_incidence(df[:3], [365, 1825], cause=1).shape
@@ -131,25 +132,68 @@ class GompertzCIFFitter(_RisksFitter):
 
 
 class ClaytonJointCRFitter(_RisksFitter):
-    """`ClaytonJointCR` on a frame. It takes the arguments of `GompertzCIFFitter`."""
+    """`ClaytonJointCR` on a frame. It takes the arguments of `GompertzCIFFitter`.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.lifelines import ClaytonJointCRFitter
+    >>> df = skcr.datasets.load_melanoma().frame
+    >>> fitter = ClaytonJointCRFitter(association=2)
+    >>> fitter = fitter.fit(df, "time", "status", formula="ulcer", censored=2)
+    >>> fitter.predict_cumulative_incidence(df[:1], 1825, cause=1).round(2).to_numpy()
+    array([[0.36]])
+    """
 
     _estimator = ClaytonJointCR
 
 
 class CauseSpecificCoxFitter(_RisksFitter):
-    """`CauseSpecificCox` on a frame. It takes the arguments of `GompertzCIFFitter`."""
+    """`CauseSpecificCox` on a frame. It takes the arguments of `GompertzCIFFitter`.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.lifelines import CauseSpecificCoxFitter
+    >>> df = skcr.datasets.load_melanoma().frame
+    >>> fitter = CauseSpecificCoxFitter().fit(df, "time", "status", formula="ulcer", censored=2)
+    >>> round(float(fitter.hazard_ratios_[1, "ulcer"]), 2)
+    4.36
+    """
 
     _estimator = CauseSpecificCox
 
 
 class FineGrayFitter(_RisksFitter):
-    """`FineGray` on a frame. It takes the arguments of `GompertzCIFFitter`."""
+    """`FineGray` on a frame. It takes the arguments of `GompertzCIFFitter`.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.lifelines import FineGrayFitter
+    >>> df = skcr.datasets.load_melanoma().frame
+    >>> fitter = FineGrayFitter().fit(df, "time", "status", formula="ulcer", censored=2)
+    >>> round(float(fitter.hazard_ratios_[1, "ulcer"]), 2)
+    4.11
+    """
 
     _estimator = FineGray
 
 
 class ShenThallMultistateFitter(_RisksFitter):
-    """`ShenThallMultistate` on a frame. It takes the arguments of `GompertzCIFFitter`."""
+    """`ShenThallMultistate` on a frame. It takes the arguments of `GompertzCIFFitter`.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.lifelines import ShenThallMultistateFitter
+    >>> df = skcr.datasets.load_colon().frame
+    >>> deaths = {"death_col": "death", "death_time_col": "death_time"}
+    >>> fitter = ShenThallMultistateFitter(link="cloglog")
+    >>> fitter = fitter.fit(df, "relapse_time", "relapse", formula="rx", **deaths)
+    >>> fitter.predict_cumulative_incidence(df[:1], 1825, cause=1).round(2).to_numpy()
+    array([[0.35]])
+    """
 
     _estimator, _builder = ShenThallMultistate, staticmethod(make_multistate_target)
 
@@ -192,6 +236,16 @@ class PlackettDaleFitter(Checks):
     """`PlackettDale` on a frame. It takes the arguments of `GompertzCIFFitter`.
 
     Where a method takes `cause`, that is an outcome.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.lifelines import PlackettDaleFitter
+    >>> df = skcr.datasets.load_diabetic().frame
+    >>> times, events = ["time_treated", "time_control"], ["status_treated", "status_control"]
+    >>> fitter = PlackettDaleFitter().fit(df, times, events, formula="age")
+    >>> fitter.estimator_.association_summary()["kendall_tau"].round(2).tolist()
+    [0.26]
     """
 
     _estimator, _builder = PlackettDale, staticmethod(make_multivariate_target)

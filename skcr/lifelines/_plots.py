@@ -71,6 +71,13 @@ def cdf_plot(model: Any, timeline: Any = None, ax: Any = None, **plot_kwargs: An
 
     It takes the arguments of ``lifelines.plotting.cdf_plot``, which refuses every fitter but
     lifelines' own. Returns the axes.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.lifelines import GompertzFitter, cdf_plot
+    >>> y = skcr.datasets.load_melanoma().target
+    >>> ax = cdf_plot(GompertzFitter().fit(y["time"], y["event"] == 1))
     """
     ax = require("matplotlib.pyplot", "plot").gca() if ax is None else ax
     timeline = model.timeline if timeline is None else timeline

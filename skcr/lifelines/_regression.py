@@ -193,6 +193,7 @@ class GompertzRegressionFitter(_Regression):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.lifelines import GompertzRegressionFitter
     >>> df = skcr.datasets.load_mgus2().frame[["futime", "death", "age"]]
     >>> fitter = GompertzRegressionFitter().fit(df, "futime", "death")
     >>> round(float(fitter.params_["log_kappa_", "age"]), 2)
@@ -213,6 +214,15 @@ class OddsRateRegressionFitter(_Regression):
     intercept is log λ and the other coefficients are β, so that a positive one raises the risk. By
     default it has every other column, and the other blocks only an intercept, which is φ or c. If
     one of those is given covariates, it is on the log scale. A single formula is that of the scale.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.lifelines import OddsRateRegressionFitter
+    >>> df = skcr.datasets.load_melanoma().frame.eval("died = status == 1")
+    >>> fitter = OddsRateRegressionFitter().fit(df[["time", "died", "ulcer"]], "time", "died")
+    >>> fitter.predict_survival_function(df[:1], [1825]).round(2).to_numpy()
+    array([[0.61]])
     """
 
     _settings, _scale = {"baseline": "weibull", "link": "estimate"}, "scale_"

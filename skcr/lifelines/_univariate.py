@@ -181,6 +181,7 @@ class GompertzFitter(_Univariate):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.lifelines import GompertzFitter
     >>> y = skcr.datasets.load_melanoma().target
     >>> GompertzFitter().fit(y["time"], y["event"] == 1).percentile(0.1)
     inf
@@ -195,6 +196,15 @@ class Gompertz3Fitter(_Univariate):
 
     Its parameters are ``log_kappa_``, ``rho_`` and ``eta_``. Distant values of them give like
     curves, so their intervals may be too narrow.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.lifelines import Gompertz3Fitter
+    >>> y = skcr.datasets.load_melanoma().target
+    >>> fitter = Gompertz3Fitter().fit(y["time"], y["event"] == 1)
+    >>> fitter.survival_function_at_times([2, 5]).round(2).tolist()
+    [0.92, 0.76]
     """
 
     _settings: ClassVar = {"baseline": "gompertz3"}
@@ -207,6 +217,15 @@ class Gompertz4Fitter(_Univariate):
     Its parameters are ``log_kappa_``, ``rho_``, ``alpha_`` and ``log_theta_``. The maximum is often
     on a ridge, and those that run off along it have NaN as their standard error. The intervals of
     the others may be too narrow.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.lifelines import Gompertz4Fitter
+    >>> y = skcr.datasets.load_melanoma().target
+    >>> fitter = Gompertz4Fitter().fit(y["time"], y["event"] == 1)
+    >>> fitter.survival_function_at_times([2, 5]).round(2).tolist()
+    [0.9, 0.77]
     """
 
     _settings: ClassVar = {"baseline": "gompertz4"}
@@ -217,6 +236,15 @@ class OddsRateFitter(_Univariate):
     """S(t) = (1 + c (t/λ)^φ)^(−1/c), which is Weibull at c = 0 and log-logistic at c = 1.
 
     Its parameters are ``log_scale_``, ``shape_`` and ``link_``.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.lifelines import OddsRateFitter
+    >>> y = skcr.datasets.load_melanoma().target
+    >>> fitter = OddsRateFitter().fit(y["time"], y["event"] == 1)
+    >>> fitter.survival_function_at_times([2, 5]).round(2).tolist()
+    [0.92, 0.77]
     """
 
     _settings: ClassVar = {"baseline": "weibull", "link": "estimate"}

@@ -122,6 +122,7 @@ def compare_predictions(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.metrics import compare_predictions
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> risks = {}
     >>> for name, columns in {"age": ["age"], "both": ["age", "male"]}.items():

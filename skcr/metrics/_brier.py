@@ -88,6 +88,7 @@ def brier_score(
     Examples
     --------
     >>> from skcr import make_target
+    >>> from skcr.metrics import brier_score
     >>> y = make_target(time=[1, 2, 3, 4], event=[1, 2, 1, 0])
     >>> brier_score(y, [[0.9], [0.1], [0.3], [0.1]], 2.5, cause=1).round(3)
     array([0.03])
@@ -114,6 +115,7 @@ def integrated_brier_score(
     Examples
     --------
     >>> from skcr import make_target
+    >>> from skcr.metrics import integrated_brier_score
     >>> y = make_target(time=[1, 2, 3, 4], event=[1, 2, 1, 0])
     >>> integrated_brier_score(y, [[0.5, 0.5]], [1, 3], cause=1)
     0.25
@@ -142,6 +144,7 @@ def index_of_prediction_accuracy(
     Examples
     --------
     >>> from skcr import make_target
+    >>> from skcr.metrics import index_of_prediction_accuracy
     >>> y = make_target(time=[1, 2, 3, 4], event=[1, 2, 1, 0])
     >>> index_of_prediction_accuracy(y, [[0.9], [0.1], [0.3], [0.1]], 2.5, cause=1).round(2)
     array([0.84])

@@ -104,6 +104,7 @@ def calibration_curve(
     Examples
     --------
     >>> from skcr import make_target
+    >>> from skcr.metrics import calibration_curve
     >>> y = make_target(time=[1, 2, 3, 4], event=[1, 2, 1, 0])
     >>> calibration_curve(y, [0.9, 0.2, 0.7, 0.1], cause=1, horizon=3, n_bins=2)
     (array([0., 1.]), array([0.15, 0.8 ]))

@@ -85,6 +85,7 @@ def net_benefit(
     Examples
     --------
     >>> from skcr import make_target
+    >>> from skcr.metrics import net_benefit
     >>> y = make_target(time=[1, 2, 3, 4], event=[1, 2, 1, 0])
     >>> table = net_benefit(y, [0.9, 0.5, 0.3, 0.1], cause=1, horizon=3, thresholds=0.2)
     >>> table.round(4).to_numpy()

@@ -139,6 +139,7 @@ def cumulative_dynamic_auc(
     Examples
     --------
     >>> from skcr import make_target
+    >>> from skcr.metrics import cumulative_dynamic_auc
     >>> y = make_target(time=[1, 2, 3, 4], event=[1, 2, 1, 0])
     >>> cumulative_dynamic_auc(y, [[0.9], [0.5], [0.3], [0.1]], 3, cause=1)
     array([0.75])
@@ -178,6 +179,7 @@ def concordance_index(
     Examples
     --------
     >>> from skcr import make_target
+    >>> from skcr.metrics import concordance_index
     >>> y = make_target(time=[1, 2, 3, 4], event=[1, 2, 1, 0])
     >>> concordance_index(y, [0.9, 0.5, 0.3, 0.1], cause=1)
     0.8

@@ -169,6 +169,7 @@ def validation_report(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.metrics import validation_report
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> model = skcr.FineGray(cause=2, horizon=10).fit(X[::2], y[::2])
     >>> risk = model.predict(X[1::2])

@@ -228,6 +228,7 @@ def make_scorer(name: str, *, cause: Any = None, times: Any = None) -> Scorer:
     --------
     >>> from sklearn.model_selection import cross_val_score
     >>> import skcr
+    >>> from skcr.metrics import make_scorer
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> scorer = make_scorer("auc", cause=2, times=10)
     >>> cross_val_score(skcr.FineGray(), X, y, scoring=scorer).shape

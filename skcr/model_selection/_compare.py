@@ -163,6 +163,7 @@ def compare_models(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.model_selection import compare_models
     >>> X, y = skcr.datasets.load_melanoma(return_X_y=True)
     >>> models = {"Cox": skcr.CauseSpecificCox(), "Fine–Gray": skcr.FineGray()}
     >>> compare_models(models, X, y).summary().shape[0]

@@ -95,6 +95,7 @@ def cross_val_cumulative_incidence(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.model_selection import cross_val_cumulative_incidence
     >>> X, y = skcr.datasets.load_melanoma(return_X_y=True)
     >>> cross_val_cumulative_incidence(skcr.FineGray(), X, y, [2, 5]).shape
     (205, 3, 2)

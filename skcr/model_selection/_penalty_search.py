@@ -150,6 +150,7 @@ class PenaltySearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.model_selection import PenaltySearchCV
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> search = PenaltySearchCV(skcr.CauseSpecificCox(l1_ratio=1), alphas=10).fit(X, y)
     >>> search.coef_path_.shape

@@ -32,6 +32,7 @@ class CauseStratifiedKFold(BaseCrossValidator):
     Examples
     --------
     >>> from skcr import make_target
+    >>> from skcr.model_selection import CauseStratifiedKFold
     >>> y = make_target(time=[1, 2, 3, 4], event=[1, 1, 2, 2])
     >>> [test.tolist() for _, test in CauseStratifiedKFold(2).split(None, y)]
     [[0, 2], [1, 3]]

@@ -76,6 +76,7 @@ class CalibrationDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import CalibrationDisplay
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> display = CalibrationDisplay.from_estimator(skcr.FineGray().fit(X, y), X, y, cause=2)
     """

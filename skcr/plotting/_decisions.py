@@ -31,6 +31,7 @@ class RocCurveDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import RocCurveDisplay
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> display = RocCurveDisplay.from_predictions(y, X["age"], cause=2, horizon=10, level=None)
     >>> display.lines_[0].get_label()
@@ -142,6 +143,7 @@ class DecisionCurveDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import DecisionCurveDisplay
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> model = skcr.FineGray(cause=2, horizon=5).fit(X, y)
     >>> [line.get_label() for line in DecisionCurveDisplay.from_estimator(model, X, y).lines_]

@@ -20,6 +20,7 @@ class ScoreDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import ScoreDisplay
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> display = ScoreDisplay.from_estimator(skcr.FineGray().fit(X, y), X, y, metric="auc")
     """

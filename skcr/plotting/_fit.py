@@ -208,6 +208,7 @@ class FitDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import FitDisplay
     >>> X, y = skcr.datasets.load_melanoma(return_X_y=True)
     >>> len(FitDisplay.from_estimator(skcr.GompertzCIF().fit(X, y), X, y).lines_)
     4

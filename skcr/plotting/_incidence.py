@@ -55,6 +55,7 @@ class IncidenceDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import IncidenceDisplay
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> len(IncidenceDisplay.from_target(y, groups=X["male"], cause=1).lines_)
     2

@@ -76,6 +76,7 @@ class ForestDisplay:
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import ForestDisplay
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> ForestDisplay.from_estimator(skcr.CauseSpecificCox().fit(X, y)).ax_.get_xscale()
     'log'
@@ -202,6 +203,7 @@ class ProfileDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import ProfileDisplay
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> model = skcr.ClaytonJointCR().fit(X, y)
     >>> display = ProfileDisplay.from_estimator(model, X, y, values=[1, 2, 4])

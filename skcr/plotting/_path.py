@@ -34,6 +34,15 @@ class PenaltyPathDisplay:
     """The cross-validated score of each penalty, and each part's coefficients along the path.
 
     Make one with `from_estimator`.
+
+    Examples
+    --------
+    >>> import skcr
+    >>> from skcr.plotting import PenaltyPathDisplay
+    >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    >>> search = skcr.model_selection.PenaltySearchCV(skcr.FineGray(l1_ratio=1), alphas=10)
+    >>> len(PenaltyPathDisplay.from_estimator(search.fit(X, y)).axes_)
+    3
     """
 
     def __init__(self, search: Any, n_labels: int, standardised: bool) -> None:
@@ -63,14 +72,6 @@ class PenaltyPathDisplay:
             Show effects per standard deviation, as the penalty sees them, and not as in `coef_`.
         ax : list of axes, optional
             One for the scores, and then one for each part.
-
-        Examples
-        --------
-        >>> import skcr
-        >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
-        >>> search = skcr.model_selection.PenaltySearchCV(skcr.FineGray(l1_ratio=1), alphas=10)
-        >>> len(PenaltyPathDisplay.from_estimator(search.fit(X, y)).axes_)
-        3
         """
         return cls(_search_in(search), check_count("n_labels", n_labels, 0), standardised).plot(ax)
 

@@ -37,6 +37,7 @@ class StackedDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import StackedDisplay
     >>> y = skcr.datasets.load_mgus2().target
     >>> display = StackedDisplay.from_estimator(skcr.AalenJohansen().fit(None, y))
     >>> print(*display.ax_.get_ylim())
@@ -135,6 +136,7 @@ class HazardDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import HazardDisplay
     >>> y = skcr.datasets.load_melanoma().target
     >>> len(HazardDisplay.from_estimator(skcr.GompertzCIF().fit(None, y)).lines_)
     2
@@ -224,6 +226,7 @@ class ResidualLifeDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import ResidualLifeDisplay
     >>> X, y = skcr.datasets.load_colon(return_X_y=True)
     >>> model = skcr.ShenThallMultistate(link="logit").fit(X, y)
     >>> display = ResidualLifeDisplay.from_estimator(

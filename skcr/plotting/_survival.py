@@ -64,6 +64,7 @@ class SurvivalDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import SurvivalDisplay
     >>> X, y = skcr.datasets.load_colon(return_X_y=True)
     >>> display = SurvivalDisplay.from_target(y, groups=X["treated"], kind="overall_survival")
     >>> len(display.lines_)
@@ -218,6 +219,7 @@ class CumulativeHazardDisplay(CurveDisplay):
     Examples
     --------
     >>> import skcr
+    >>> from skcr.plotting import CumulativeHazardDisplay
     >>> y = skcr.make_target(time=[1, 2, 3, 4], event=[1, 2, 1, 0])
     >>> CumulativeHazardDisplay.from_target(y, cause=1).lines_[0].get_ydata()
     array([0.  , 0.25, 0.25, 0.75, 0.75])

@@ -288,6 +288,7 @@ def predict_interval(
     >>> from sklearn.pipeline import make_pipeline
     >>> from sklearn.preprocessing import StandardScaler
     >>> import skcr
+    >>> from skcr import predict_interval
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> model = make_pipeline(StandardScaler(), skcr.CauseSpecificCox()).fit(X, y)
     >>> lower, upper = predict_interval(model, X[:4], [5, 10])

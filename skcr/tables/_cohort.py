@@ -73,6 +73,7 @@ def describe_target(y: Any, *, groups: Any = None) -> pd.DataFrame:
     Examples
     --------
     >>> import skcr
+    >>> from skcr.tables import describe_target
     >>> y = skcr.datasets.load_mgus2().target
     >>> describe_target(y)[["subjects", "events_1", "events_2", "censored"]]
     ... # doctest: +NORMALIZE_WHITESPACE
@@ -157,6 +158,7 @@ def incidence_table(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.tables import incidence_table
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> table = incidence_table(y, [5, 10], groups=X["male"].map({0: "women", 1: "men"}))
     >>> table.loc[("women", 1, 10), ["estimate", "at_risk", "p"]].round(3).tolist()
@@ -223,6 +225,7 @@ def restricted_mean_table(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.tables import restricted_mean_table
     >>> y = skcr.make_target(time=[1, 2, 3, 4], event=[1, 2, 1, 0])
     >>> restricted_mean_table(y, 4)["estimate"].tolist()
     [2.5, 1.0, 0.5]

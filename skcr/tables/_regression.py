@@ -59,6 +59,7 @@ def regression_table(
     Examples
     --------
     >>> import skcr
+    >>> from skcr.tables import regression_table
     >>> X, y = skcr.datasets.load_mgus2(return_X_y=True)
     >>> table = regression_table({"Cox": skcr.CauseSpecificCox().fit(X, y)}, cause=2)
     >>> table.loc[(2, "male"), ("Cox", "hazard ratio (95% CI)")]

@@ -5,10 +5,14 @@ import re
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
 
+_HATTED = r"<munderover>\s*(<mi>\w</mi>)\s*(<mi>\w</mi>)\s*(<mo[^>]*>ˆ</mo>)\s*</munderover>"
+
 
 def mathml(node, as_block):
     # Browsers leave no space between a function's name and an argument without brackets.
-    return tex2mathml(re.sub(r"\\log ", r"\\log\\,", node.astext()), as_block=as_block)
+    formula = tex2mathml(re.sub(r"\\log ", r"\\log\\,", node.astext()), as_block=as_block)
+    # docutils puts the subscript of a letter with a hat under the letter, and not beside it.
+    return re.sub(_HATTED, r"<msub><mover>\1\3</mover>\2</msub>", formula)
 
 
 def inline(writer, node):

@@ -46,8 +46,11 @@ print(compare_models(models, X, y, random_state=0))
 
 # %% [markdown]
 # Age and sex predict death, where all three regressions clearly beat a model without covariates.
-# They say little about progression. The figure needs no model. It sets 1 − Kaplan–Meier, which
-# counts a death as censoring, beside Aalen–Johansen's estimate of what happens to the patients.
+# They say little about progression. "Clearly worse" means only that the interval of a difference
+# leaves out 0, so read the size of that difference too.
+#
+# The figure needs no model. It sets 1 − Kaplan–Meier, which counts a death as censoring, beside
+# Aalen–Johansen's estimate of what happens to the patients.
 
 # %%
 years = np.linspace(0, 25, 301)

@@ -85,3 +85,8 @@ man = pd.DataFrame({"age": [0.0], "male": [1.0]})
 for name, model in (("Cox", cox), ("additive", additive)):
     risks = model.predict_cumulative_incidence(man, YEARS)[0, 1:, 0]
     print(f"Risks by {YEARS} years for a man of 70, {name}:", risks.round(3))
+
+# %% [markdown]
+# A decade of age adds about 41 deaths in 1,000 person-years. The last two lines have the risks of
+# progression and of death. The models disagree on death, because one adds the same amount for each
+# decade and the other multiplies by the same factor. `FitDisplay` with `groups=` shows which fits.

@@ -244,14 +244,15 @@ plt.show()
 # - **Missing values.** Drop those rows before you build `y`, as we did, so that `X`, `y` and the
 #   groups stay in step. They are matched by position.
 # - **Numbered causes.** Tables and figures show the labels as they are. To show names, pass
-#   something like `event=table["event"].map({0: "none", 1: "relapse", 2: "death"})`.
+#   something like `event=table["event"].map({0: "none", 1: "relapse", 2: "death"})`, and
+#   `censored="none"`.
 # - **Rare levels.** If a level has no events of some cause, the fit warns of *separation*, and the
 #   table says "no estimate". If that level is the reference, the whole column has none. Count with
 #   `pd.crosstab(column, y["event"])`, merge the rare levels, and make a common one the reference.
 # - **More than two groups.** Gray's test and the log-rank test compare them all at once. The
 #   adjusted counterpart is `inference.wald_test(cox, ("progression", "spike"))`, which tests all of
-#   a column's levels for one cause. `level=None` clears a crowded figure of its bands.
-# - **More than two causes.** `panels=True` gives each cause its own forest plot.
+#   a column's levels for one cause. If the figure is crowded, `level=None` leaves out its bands.
+# - **More than two causes.** In the forest plot, leave out `cause` and set `panels=True`.
 #
 # [Tables](../../docs/tables.md) and [Figures](../../docs/figures.md) have the other options of what
 # we used here.

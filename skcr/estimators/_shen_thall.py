@@ -36,7 +36,8 @@ def _states(model: Fitted, X: Any, times: Any, states: int | slice) -> Array:
     (distinct, back), curves = np.unique(model.times(times), return_inverse=True), model.fit.curves
 
     def predict(rows: Rows) -> Array:
-        return curves.model.states(curves.margins(rows), distinct)[:, states][..., back]
+        found = curves.margins(rows).once_each(lambda own: curves.model.states(own, distinct))
+        return found[:, states][..., back]
 
     return model.by_rows(X, (*np.empty(model.n_slices)[states].shape, len(back)), predict)
 

@@ -6,7 +6,7 @@ The intercept is log H at the margin's own unit of time, for the mean subject. T
 nearly independent of the shapes, and lets a restart change them without moving the curve.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -21,6 +21,9 @@ from skcr.distributions._margin import LINK, LateMargin, Margin, NoEvents, Rates
 from skcr.distributions._parameters import Shape
 from skcr.distributions._quadrature import REACH
 from skcr.distributions._spline import SlopeBasis
+
+# The first rows, which show whether rows repeat.
+_GLANCE = 200
 
 
 @record("layout")
@@ -161,6 +164,17 @@ class Margins:
 
     def take(self, rows: Any) -> "Margins":
         return self.with_linear(self.linear[:, rows])
+
+    def once_each(self, predict: Callable[["Margins"], Array]) -> Array:
+        """What `predict` gives each row. Where rows repeat, as in a trial's arms, it sees one of
+        each kind.
+        """
+        key = self.linear.sum(axis=0)
+        if self.n_rows > _GLANCE and 2 * len(np.unique(key[:_GLANCE])) < _GLANCE:
+            first, back = np.unique(key, return_index=True, return_inverse=True)[1:]
+            if np.array_equal(self.linear[:, first[back]], self.linear):
+                return predict(self.take(first))[back]
+        return predict(self)
 
     def at_times(self) -> "Margins":
         """The same rows, shaped to broadcast against a vector of times."""

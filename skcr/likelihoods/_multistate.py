@@ -17,7 +17,6 @@ from skcr.distributions._quadrature import REACH, crossing, split_mass
 from skcr.distributions._shared_grid import Edges, mass_gone
 from skcr.distributions._special import HUGE
 from skcr.likelihoods._joint import (
-    MANY,
     PANELS,
     Factor,
     JointModel,
@@ -32,6 +31,9 @@ from skcr.targets._build import DEATH, structured
 from skcr.targets._labels import sorted_labels
 from skcr.targets._records import Events
 from skcr.targets._vectors import later
+
+# From this many rows on, a grid that they share gives the states faster than each one's own.
+_MANY = 16
 
 
 def _first_time(margins: Margins, log_t: Array, failed: Array, part: int) -> Value:
@@ -165,7 +167,7 @@ class Multistate(JointModel):
             return free, [*alive, total(densities) - total(alive)]
 
         out: Array = np.zeros((margins.n_rows, margins.layout.n_associations + 2, len(times)))
-        edges = Edges.of(margins.linear) if margins.n_rows >= MANY else None
+        edges = Edges.of(margins.linear) if margins.n_rows >= _MANY else None
         for column in np.flatnonzero(times > 0):
             end, left = log_time(times[column]), np.arange(margins.n_rows)
             if edges:

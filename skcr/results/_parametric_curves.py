@@ -51,7 +51,7 @@ class ParametricCurves(Curves):
 
     def incidence(self, times: Array, n_rows: int) -> Predictor:
         incidence = self.model.incidence if n_rows < MANY else self.model.incidence_of_many
-        return lambda rows: incidence(self.margins(rows), times)
+        return lambda rows: self.margins(rows).once_each(partial(incidence, times=times))
 
     def variance(self, times: Array) -> Predictor:
         def slices(margins: Margins) -> Array:

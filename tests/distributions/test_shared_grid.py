@@ -58,7 +58,8 @@ def test_claytons_risks_do_not_depend_on_the_batch(association, rho, link, n_tim
 
 
 @pytest.mark.parametrize(("copula", "association"), [("fgm", -0.7), ("plackett", 8)])
-def test_the_states_of_a_spiked_model_do_not_depend_on_the_batch(copula, association):
+def test_the_states_of_a_spiked_model_do_not_depend_on_the_batch(copula, association, monkeypatch):
+    monkeypatch.setattr("skcr.likelihoods._multistate._MANY", _joint.MANY)
     model, X = shen_thall(copula, association), subjects()
     for predict in (model.predict_cumulative_incidence, model.predict_state_probabilities):
         alone = in_small_batches(lambda own, f=predict: f(own, TIMES[::6]), X)
@@ -77,3 +78,12 @@ def test_a_rare_start_does_not_magnify_the_error():
     assert model.predict_survival_function(X, 5.0).min() < 1e-7
     alone = in_small_batches(lambda own: model.predict_cumulative_incidence(own, 5.2, 5.0), X)
     assert_allclose(model.predict_cumulative_incidence(X, 5.2, 5.0), alone, atol=1e-6)
+
+
+def test_repeated_rows_get_what_each_gets_alone():
+    X, y = skcr.datasets.load_myeloid(return_X_y=True)
+    model = skcr.ShenThallMultistate(link="cloglog").fit(X, y)
+    kinds, back = np.unique(X.to_numpy(), axis=0, return_inverse=True)
+    alone, times = type(X)(kinds, columns=X.columns), np.quantile(y["time"], [0.3, 0.8])
+    for predict in (model.predict_cumulative_incidence, model.predict_state_probabilities):
+        assert_allclose(predict(X, times), predict(alone, times)[back.ravel()], atol=1e-7)

@@ -1,6 +1,7 @@
 """Check what another library's fitted model predicts, and match its slices to causes."""
 
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,10 @@ class OtherModel:
         while len(asked) in (n_rows, *(len(own) + 1 for own in self.readings)):
             asked = np.append(asked[0] / 2, asked)
         estimator, X = innermost(self.model, X)
-        given = estimator.predict_cumulative_incidence(X, asked.copy())
+        predict = estimator.predict_cumulative_incidence
+        parameter = signature(predict).parameters.get("times")
+        by_name = parameter is not None and parameter.kind is not parameter.POSITIONAL_ONLY
+        given = predict(X, times=asked.copy()) if by_name else predict(X, asked.copy())
         try:
             values = np.asarray(given, dtype=np.float64)
         except (TypeError, ValueError):

@@ -54,6 +54,13 @@ class Reversed(Plain):
         self.change = lambda risk: risk[:, [0, *range(len(self.causes_), 0, -1)]]
 
 
+class Named(Plain):
+    """Its times are not its second argument."""
+
+    def predict_cumulative_incidence(self, X, *, times):
+        return super().predict_cumulative_incidence(X, times)
+
+
 def with_rare_cause():
     y = Y.copy()
     y[0] = (-1, 0.1, True)
@@ -72,7 +79,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_same_model_behind_another_interface_gets_the_same_scores(case):
     X, y, keywords = CASES[case]
-    others = {"plain": Plain(), "coded": Coded(), "reversed": Reversed()}
+    others = {"plain": Plain(), "coded": Coded(), "reversed": Reversed(), "named": Named()}
     table = compare_models({"ours": COX} | others, X, y, cv=2, **keywords).summary()
     ours = cross_val_cumulative_incidence(COX, X, y, TIMES[::-1], cv=2, **keywords)
     assert not table["failed_folds"].any()

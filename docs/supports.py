@@ -13,10 +13,18 @@ INTRODUCTION = """\
 Each estimator declares what it can take, and refuses the rest with an error that names the option.
 This page is written from those declarations.
 
-Only `FineGray` uses `censor_time`. The other models do not depend on when follow-up would have
-ended, and give the same answer with it. `changes` are covariates or weights that differ between a
-subject's spells. The two wrappers take weights and delayed entry only if
-the model inside them does.
+| column | the data, or the question |
+| --- | --- |
+| entry | Subjects come under observation after time 0. |
+| censor_time | The target says when each subject's follow-up would have ended. |
+| subjects | A subject has [several rows](time-varying.md). |
+| changes | Covariates or weights differ between a subject's rows. |
+| weights, clusters | `fit` is given `sample_weight` or `cluster`. |
+| intervals | The model has `predict_interval`. For the others, use `bootstrap`. |
+
+Only `FineGray` uses `censor_time`; the other models give the same answer without it.
+`CauseSpecificLearner` and `PseudoObservationRegressor` take weights and delayed entry only if the
+model inside them does.
 """
 
 

@@ -25,7 +25,7 @@ from skcr.results._stripping import without_training_data
 from skcr.targets._build import make_multistate_target, make_multivariate_target, make_target
 from skcr.targets._read import to_sksurv
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AalenJohansen",

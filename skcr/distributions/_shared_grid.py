@@ -1,7 +1,8 @@
 """Quadrature for many subjects on one grid, whose cost does not grow with the number of times.
 
 A few extreme subjects set the range and the degrees of polynomials through each density. Every
-subject's result is then checked against the exact probability that has gone.
+subject's result is then checked against the exact probability that has gone, and by the last
+coefficients of its own polynomials, since errors can cancel in that total.
 """
 
 from functools import cache
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy.linalg import block_diag
 from scipy.special import legendre_p_all
 
 from skcr._arrays import accumulate, blocks
@@ -24,6 +26,8 @@ _PROBES, _MOST_NODES, _MOST_HALVINGS = 72, 64, 6
 _TAIL, _TOLERANCE = 3e-8, 5e-8
 # The cuts at which that is checked. Where less than this is left, it is made exact at all of them.
 _CHECKS, _LITTLE_LEFT = 5, 1e-3
+# So many of a subject's last coefficients in a panel must each be below this.
+_N_LAST, _LAST = 3, 1e-7
 # A linear predictor beyond this many interquartile ranges from the median must not set the grid.
 _OUTLYING = 4.0
 
@@ -88,14 +92,19 @@ def _panels(flow: Flow, rows: Array, cuts: Array) -> list[tuple[float, float, in
     return []
 
 
-def _nodes_and_weights(start: float, half: float, degree: int, cuts: Array) -> tuple[Array, Array]:
-    """Of one panel. The weights of the integrals up to each cut have the shape (cuts, nodes)."""
+def _nodes_and_weights(
+    start: float, half: float, degree: int, cuts: Array, sharp: bool
+) -> tuple[Array, Array, Array]:
+    """One panel's nodes, and their weights in the integrals up to each cut and in the last
+    coefficients, if those should vanish. Weights have the nodes along their second axis.
+    """
     places = np.clip((cuts - start) / half - 1.0, -1.0, 1.0)
     # Over a whole panel, Gauss's rule is exact to twice the degree.
-    n_nodes = 2 + (degree if (np.abs(places) < 1.0).any() else degree // 2)
-    nodes, integral = _rule(int(n_nodes))
+    in_full = sharp or (np.abs(places) < 1.0).any()
+    nodes, integral = _rule(int(2 + (degree if in_full else degree // 2)))
     so_far = legendre_p_all(len(nodes), places)[0].T @ integral
-    return start + half * (1.0 + nodes), half * (so_far - so_far[0])
+    last = integral[-_N_LAST:] if in_full else integral[:0]
+    return start + half * (1.0 + nodes), half * (so_far - so_far[0]), half * last
 
 
 def _scale_to_exact(flow: Flow, rows: Array, cuts: Array, gone: Array) -> Array:
@@ -105,16 +114,16 @@ def _scale_to_exact(flow: Flow, rows: Array, cuts: Array, gone: Array) -> Array:
     return np.cumsum(steps, axis=1)
 
 
-def mass_gone(flow: Flow, edges: Edges, cuts: Array, out: Array) -> Array:
+def mass_gone(flow: Flow, edges: Edges, cuts: Array, out: Array, sharp: bool = False) -> Array:
     """Fill `out` with what has gone each way since the first cut: shape (ways, cuts, rows).
 
     It returns the rows for which that failed. `flow` need not guard against overflow.
+    With `sharp`, the densities can turn abruptly, at a time that differs from row to row.
     """
     if not (panels := _panels(flow, edges.rows, cuts) if len(edges.rows) else []):
         return np.arange(len(edges.inside))
-    nodes, weights = map(
-        np.hstack, zip(*(_nodes_and_weights(*p, cuts) for p in panels), strict=True)
-    )
+    *rule, lasts = zip(*(_nodes_and_weights(*p, cuts, sharp) for p in panels), strict=True)
+    (nodes, weights), last = map(np.hstack, rule), block_diag(*lasts)
     checked = np.unique(np.linspace(0, len(cuts) - 1, _CHECKS).astype(np.intp))
     points, settled = np.append(nodes, cuts[checked])[:, None], edges.inside.copy()
     left = np.empty(len(settled))
@@ -123,6 +132,7 @@ def mass_gone(flow: Flow, edges: Edges, cuts: Array, out: Array) -> Array:
         remaining, gone = remaining[len(nodes) :], out[:, :, block]
         for own, density in zip(gone, densities, strict=True):
             np.matmul(weights, density[: len(nodes)], out=own)
+            settled[block] &= (np.abs(last @ density[: len(nodes)]) < _LAST).all(axis=0)
         error = gone[:, checked].sum(axis=0) - (remaining[0] - remaining)
         settled[block] &= np.abs(error).max(axis=0) < _TOLERANCE
         left[block] = remaining[-1]

@@ -77,6 +77,8 @@ def _at_entry(margins: Margins, log_t: Array, threshold: float) -> Value:
 class ClaytonRisks(JointModel):
     """Each cause has a latent time, and Clayton's copula joins them: Haile's equation 5.5."""
 
+    sharp = True
+
     def factors(self, layout: Layout, target: Events) -> list[Factor]:
         log_t, rows = self.exit_log_time(layout, target), target.observed | (target.time > 0)
         failed = np.array([target.cases(label) for label in target.labels], dtype=np.float64)

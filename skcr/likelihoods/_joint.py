@@ -51,6 +51,8 @@ class JointModel(ABC):
 
     # Whether each cause's curve depends on its own margin alone.
     separate = False
+    # Whether the hazard can pass abruptly from one cause to another.
+    sharp = False
 
     def parts(self, target: Any) -> list[Part]:
         return [Part(label, target.time, target.cases(label)) for label in target.labels]
@@ -121,7 +123,7 @@ class JointModel(ABC):
             return self.plain_first_event(own, *zip(*rates, strict=True))
 
         out = np.zeros((len(parts), len(cuts), margins.n_rows))
-        failed = mass_gone(flow, Edges.of(margins.linear[parts]), cuts, out)
+        failed = mass_gone(flow, Edges.of(margins.linear[parts]), cuts, out, self.sharp)
         out = out[:, 1:] if np.array_equal(cuts[1:], ends) else out[:, np.searchsorted(cuts, ends)]
         out[np.array(layout.empty)[parts]] = 0.0
         if len(failed):

@@ -1,9 +1,12 @@
 """Predictions for many subjects on one grid, against each subject's own adaptive quadrature."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad_vec
 
 import skcr
 from skcr.likelihoods import _joint
@@ -87,3 +90,22 @@ def test_repeated_rows_get_what_each_gets_alone():
     alone, times = type(X)(kinds, columns=X.columns), np.quantile(y["time"], [0.3, 0.8])
     for predict in (model.predict_cumulative_incidence, model.predict_state_probabilities):
         assert_allclose(predict(X, times), predict(alone, times)[back.ravel()], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("shape", "slope", "times"), [(1.5, 1.0, [4.0]), (3.0, 0.3, [0.5, 1, 2, 3, 4, 5, 6, 8, 12])]
+)
+def test_each_subjects_hazard_may_change_causes_at_a_time_of_its_own(shape, slope, times):
+    """That happens where the cumulative hazards cross, and can leave the total risk right."""
+    params = {(1, "(log_scale)"): 0, (1, "(shape)"): 1, (1, "x"): 0}
+    params |= {(2, "(log_scale)"): 1, (2, "(shape)"): shape, (2, "x"): slope}
+    model = skcr.from_parameters(skcr.ClaytonJointCR(baseline="weibull", association=10), params)
+    x = np.linspace(-2, 2, 300)
+
+    def density(t):
+        joint = np.logaddexp(9 * t, 9 * (t / np.e) ** shape * np.exp(slope * x))
+        return np.exp(9 * t - (joint + np.log1p(-np.exp(-joint))) * 10 / 9)
+
+    steps = [quad_vec(density, *ends, epsabs=1e-10)[0] for ends in pairwise([0, *times])]
+    risks = model.predict_cumulative_incidence(pd.DataFrame({"x": x}), times)
+    assert_allclose(risks[:, 1], np.cumsum(steps, axis=0).T, rtol=0, atol=2e-7)

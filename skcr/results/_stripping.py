@@ -20,9 +20,9 @@ from skcr.results._learner_curves import LearnerCurves, fitter_settings, is_life
 
 _HOOK = "__skcr_without_training_data__"
 # Where scikit-learn and scikit-survival keep some or all of the rows that they were fitted to.
-_ROWS = ("_fit_X", "X_fit_", "fit_X_", "X_train_", "support_vectors_", "component_indices_")
+_ROWS = {"_fit_X", "X_fit_", "fit_X_", "X_train_", "support_vectors_", "component_indices_"}
 # A survival tree has every time of follow-up, and in each leaf the outcomes of a few subjects.
-_ROWS += ("is_event_time_",)
+_ROWS |= {"is_event_time_"}
 # Where lifelines' fitters keep outcomes and predictions, which further predictions do not need.
 _OUTCOMES = ("durations", "event_observed", "weights", "entry", "_predicted_")
 # With fewer training rows than this, an array may have their number by chance.
@@ -121,9 +121,9 @@ def stripped_fit(fit: Fit) -> Fit:
     curves = deepcopy(fit.curves.without_rows())
     if isinstance(curves, LearnerCurves):
         _keep_only_steps(curves.learners, curves.grid)
-    for own in map(vars, _objects(curves)):
-        if "_sample_weight" in own:  # A forest needs it only to draw its samples again.
-            own["_sample_weight"] = None
+    for each in _objects(curves):
+        if "_sample_weight" in vars(each):  # A forest needs it only to draw its samples again.
+            each._sample_weight = None
     refuse_kept_rows(curves, fit.n_rows, len(fit.columns.center))
     _warn_of_lone_leaves(curves)
     return replace(fit, curves=curves, specification=specification, late_starts=None)

@@ -63,7 +63,7 @@ def bytes_per_subject(predict, frame):
 @each([cls for cls in ESTIMATORS if cls not in WRAPPERS])
 @pytest.mark.parametrize("frame", [False, True])
 def test_a_prediction_does_not_copy_its_subjects(cls, frame, monkeypatch):
-    monkeypatch.setattr("skcr._arrays._PREDICTION_BLOCK", 20_000)
+    monkeypatch.setattr("skcr._arrays.PREDICTION_BLOCK", 20_000)
     y = problem(cls)[1]
     model = make(cls).fit(subjects(len(y), frame), y)
     # A further subject costs 8 bytes in the result, and would cost 80 in a copy of X.
@@ -71,7 +71,7 @@ def test_a_prediction_does_not_copy_its_subjects(cls, frame, monkeypatch):
 
 
 def test_nor_do_the_predictions_after_an_event(monkeypatch):
-    monkeypatch.setattr("skcr._arrays._PREDICTION_BLOCK", 20_000)
+    monkeypatch.setattr("skcr._arrays.PREDICTION_BLOCK", 20_000)
     y = problem(skcr.ShenThallMultistate)[1]
     model = make(skcr.ShenThallMultistate).fit(subjects(len(y), False), y)
     for predict in (
@@ -83,7 +83,7 @@ def test_nor_do_the_predictions_after_an_event(monkeypatch):
 
 
 def test_a_bad_row_is_counted_and_numbered_across_blocks(monkeypatch):
-    monkeypatch.setattr("skcr._arrays._PREDICTION_BLOCK", 1600)
+    monkeypatch.setattr("skcr._arrays.PREDICTION_BLOCK", 1600)
     X, y = subjects(240, True), problem(skcr.FineGray)[1]
     model = skcr.FineGray().fit(X, y)
     with pytest.raises(ValueError, match="in 2 rows; the first is row 130,"):

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -20,7 +20,9 @@ from tests.helpers import (
     target,
 )
 
-quick = settings(max_examples=4, derandomize=True, deadline=None, database=None)
+quick = settings(
+    max_examples=4, derandomize=True, deadline=None, database=None, phases=[Phase.generate]
+)
 seeds = st.integers(0, 10**6)
 
 
@@ -53,7 +55,9 @@ def test_results_depend_on_neither_the_order_of_rows_nor_units(cls, seed, tied, 
     for field in {"time", "death_time"} & set(y.dtype.names):
         for column in [other[field][name] for name in y.dtype[field].names or ()] or [other[field]]:
             column *= unit
-    found = curves(fit(cls, X[order] * [factor, -1], other), X[:5] * [factor, -1], TIMES * unit)
+    # LightGBM bins a column from its low end, so trees are not the same for its negative.
+    units = [factor, 1 if cls is skcr.CauseSpecificBoosting else -1]
+    found = curves(fit(cls, X[order] * units, other), X[:5] * units, TIMES * unit)
     assert_allclose(found, curves(fit(cls, X, y), X[:5]), atol=2e-6)
 
 

@@ -135,6 +135,9 @@ CODES = {
         "no one at this level or the reference has this cause by these times: the standard error "
         "may be far too small"
     ),
+    "link_misfit": Code(
+        "this standard error relies on the link; without that it is {ratio:.1f} times as large"
+    ),
     "cut_rows": Code(
         "rows were taken for subjects, but look like spells: see subject= in make_target",
         warning=DataWarning,

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from skcr._arrays import BLOCK, blocks
-from skcr._common import Array
+from skcr._arrays import BLOCK, blocks, divide
+from skcr._common import Array, plain
 from skcr._public import record
 from skcr.data._columns import Rows, check_size
 from skcr.data._read import Data
 from skcr.data._supports import regression_supports
+from skcr.diagnostics._codes import Diagnostic
 from skcr.distributions._jet import Jet, total
 from skcr.distributions._parameters import Term
 from skcr.estimators._base import RiskEstimator
@@ -37,6 +38,8 @@ _SAMPLE_ROWS, _ROWS_PER_PARAMETER, _SAMPLE_PAYS, _SAMPLE_TOL = 3000, 100, 5, 1e-
 _PLAUSIBLE = 2.0
 # Steps of Fisher's scoring from the marginal risks, and their longest, which needs no line search.
 _SCORING_STEPS, _FIRST_RADIUS = 2, 1.0
+# With an error that is too small by this factor, a 95% interval covers in 87%.
+_MISFIT = 1.3
 
 
 @record("gee_curves")
@@ -190,7 +193,8 @@ class GEEProblem(Problem):
     def mask(self, cause: SquaredError) -> Array:
         return np.bincount(cause.slots, minlength=len(self.start)) > 0
 
-    def _solve(self, loss: SquaredError, start: Array) -> Solution:
+    def _solve(self, loss: SquaredError, start: Array) -> tuple[Solution, Array]:
+        """The solution, with DᵀD as its Hessian; and the true Hessian."""
         space, model = self.space.only(self.mask(loss)), self.model
         solve = partial(minimise, space=space, max_iter=model.max_iter)
         stride = len(loss.weight) // max(_SAMPLE_ROWS, _ROWS_PER_PARAMETER * len(loss.slots))
@@ -214,14 +218,36 @@ class GEEProblem(Problem):
         elif step:
             solution = solve(loss, x, tol=model.tol, max_iter=model.max_iter - n_iter)
             x, n_iter = solution.x, n_iter + solution.n_iter
-        return replace(solution, x=x, n_iter=n_iter, at=loss(x, True, expected=True))
+        expected = loss(x, True, expected=True)
+        return replace(solution, x=x, n_iter=n_iter, at=expected), solution.at.hessian
+
+    def _misfit(
+        self, entries: list[Entry], hessian: Array, meat: Array, sandwich: Array
+    ) -> list[Diagnostic]:
+        """The coefficients whose errors lean on the link being right.
+
+        DᵀD is the slope of the equations only if the errors are unrelated to the columns. The
+        sandwich with their true slope holds without that, and is what a bootstrap finds.
+        """
+        free = np.ix_(self.space.free, self.space.free)
+        inverse = np.zeros_like(hessian)
+        inverse[free] = np.linalg.pinv(
+            hessian[free] * self.data.target.weight.sum(), hermitian=True
+        )
+        ratio = np.sqrt(divide(np.diag(inverse @ meat @ inverse), np.diag(sandwich)))
+        return [
+            Diagnostic("link_misfit", plain(each.part), each.term.name, {"ratio": float(own)})
+            for each in entries
+            if each.column >= 0 and (own := ratio[next(iter(each.gradient))]) > _MISFIT
+        ]
 
     def curves(self, centred: Centred) -> GEECurves:
         return GEECurves(self.own, self.model.link, centred)
 
     def fit(self, start: Array | None = None) -> Fit:
         start, size = self.start if start is None else start, len(self.start)
-        solutions = [(self.mask(loss), self._solve(loss, start)) for loss in self.causes]
+        solved = [self._solve(loss, start) for loss in self.causes]
+        solutions = [(self.mask(c), s) for c, (s, _) in zip(self.causes, solved, strict=True)]
         nothing = Solution(start, 0.0, Evaluation(0.0), 0)
         solution = merge_solutions([(np.zeros(size, dtype=bool), nothing), *solutions], start)
         found, meat = self.curvature(solution), np.zeros((size, size))
@@ -231,6 +257,9 @@ class GEEProblem(Problem):
         sandwich, times = found.inverse @ meat @ found.inverse, thin(self.own.times)
         fit = self.report(entries, solution, found, sandwich, self.curves, times=times)
         fit = fit.with_diagnostics(levels_without_cases(entries, self.data, times[-1]))
+        if solved and fit.converged and not (self.model.alpha or found.flat.size):
+            hessian = total(each for _, each in solved)
+            fit = fit.with_diagnostics(self._misfit(entries, hessian, meat, sandwich))
         return fit.with_diagnostics(far_from_data(fit, self.data))
 
 

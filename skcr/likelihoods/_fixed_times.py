@@ -11,6 +11,7 @@ from skcr._arrays import blocks
 from skcr._common import Array
 from skcr.distributions._baselines import Baseline, Spline
 from skcr.distributions._jet import Jet, Value
+from skcr.distributions._special import HUGE
 
 # Times in a block: its few arrays then stay in cache.
 _BLOCK = 16384
@@ -54,14 +55,20 @@ class AtTimes:
     """
 
     def __init__(self, family: Baseline, log_t: Array) -> None:
-        self.family, self.log_t = family, log_t
+        self.family, self.log_t, self.finite = family, log_t, log_t
+        # At time 0, H is 0 whatever the shapes, and a formula's derivatives may not exist.
+        self.n_zeros = int(np.searchsorted(log_t, -HUGE / 2))
+        if self.n_zeros:
+            self.finite = np.append(np.zeros(self.n_zeros), log_t[self.n_zeros :])
 
     def log_cumulative(
         self, constants: Sequence[Value], level: Value, shapes: Sequence[int]
     ) -> Iterator[Expansion]:
         """log H, from the last block to the first."""
         for j in reversed(list(blocks(len(self.log_t), 1, _BLOCK))):
-            yield _expanded(next(self.family.logs(self.log_t[j], *constants)) - level, shapes, j)
+            own = _expanded(next(self.family.logs(self.finite[j], *constants)) - level, shapes, j)
+            own.rows[0, : max(self.n_zeros - j.start, 0)] = -HUGE
+            yield own
 
     def log_hazard(
         self, constants: Sequence[Value], level: Value, shapes: Sequence[int]

@@ -78,3 +78,16 @@ def test_nested_parameters_are_searched_and_weights_are_not_ignored(data):
     assert search.fit(data.X, data.y).best_params_ == {"estimator__alpha": 1}
     with pytest.raises(ValueError, match="KNeighborsRegressor cannot take sample_weight"):
         PseudoObservationRegressor(KNeighborsRegressor()).fit(data.X, data.y, data.frame.w)
+
+
+def test_an_error_that_relies_on_a_wrong_link_has_a_note_with_the_bootstraps_ratio():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(1500, 1))
+    # The risk is level for most, and then climbs steeply.
+    time = random.exponential(size=1500) / (0.3 + 0.02 * np.exp(2.5 * x[:, 0]))
+    y = skcr.make_target(time=np.minimum(time, 1.0), event=time < 1.0)
+    model = skcr.PseudoObservationGEE(times=0.3).fit(x, y)
+    (message,) = model.diagnostics_.query("code == 'link_misfit'")["message"]
+    found = skcr.inference.bootstrap(model, x, y, n_resamples=100, random_state=0)
+    ratio = found.se[-1] / model.coef_se_[0, 0]
+    assert float(message.split()[-4]) == pytest.approx(ratio, rel=0.2)

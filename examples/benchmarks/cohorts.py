@@ -52,6 +52,9 @@ EXPLAINED = {
 }
 # The first columns of a wide table, and the rows and columns of the problem that is resampled.
 WIDEST, RESAMPLED_ROWS, RESAMPLED_COLUMNS = 30, 1000, 3
+RIGHT, DOUBTS = (0.67, 1.5), "too narrow|too small|relies on the link"
+# With fewer, many resamples have a level without events, and the bootstrap is no yardstick.
+EVENTS_PER_COLUMN = 10
 
 
 def load(path, most_rows):
@@ -105,17 +108,25 @@ def check_fit(model, X, y, weight):
 
 
 def check_errors(model, X, y, weight, n_resamples):
-    """The ratios of the standard errors that have no note to the bootstrap's."""
+    """The ratios of the standard errors to the bootstrap's, and what would explain a gap."""
     X, y = X.iloc[:RESAMPLED_ROWS, :RESAMPLED_COLUMNS], y[:RESAMPLED_ROWS]
     weight = None if weight is None else weight[:RESAMPLED_ROWS]
     table = clone(model).fit(X, y, sample_weight=weight).summary()
     given = table.index.isin(X.columns, level="term") & table["se"].notna()
     if not given.any():
-        return pd.DataFrame({"ratio": [], "note": []})
+        return pd.DataFrame({"ratio": [], "reason": []})
     found = bootstrap(
         model, X, y, n_resamples=n_resamples, sample_weight=weight, random_state=0, progress=False
     )
-    return pd.DataFrame({"ratio": table["se"] / found.se, "note": table["note"]})[given]
+    lower, upper = np.quantile(found.samples, [0.25, 0.75], axis=0)
+    events = pd.Series(y["event"]).value_counts()[table.index.get_level_values("part")].to_numpy()
+    reasons = {
+        "with a note that it may be too small": table["note"].str.contains(DOUBTS),
+        "of a cause with few events": events < EVENTS_PER_COLUMN * X.shape[1],
+        "right by the quartiles": (1.349 * table["se"] / (upper - lower)).between(*RIGHT),
+    }
+    reason = np.select(list(reasons.values()), list(reasons), "unexplained")
+    return pd.DataFrame({"ratio": table["se"] / found.se, "reason": reason})[given]
 
 
 def findings(name, cohort, n_resamples, counts):
@@ -133,9 +144,8 @@ def findings(name, cohort, n_resamples, counts):
         if n_resamples and supports_of(model).coefficients and setting != "penalty":
             errors = check_errors(model, X, y, weight, n_resamples)
             counts["standard errors"] += len(errors)
-            for term, (ratio, note) in errors[~errors["ratio"].between(0.67, 1.5)].iterrows():
-                kind = "standard error, with a note" if note else "standard error"
-                yield setting, kind, f"{term}: {ratio:.2f} of the bootstrap's. {note}"
+            for term, (ratio, reason) in errors[~errors["ratio"].between(*RIGHT)].iterrows():
+                yield setting, f"standard error, {reason}", f"{term}: {ratio:.2f}"
 
 
 if __name__ == "__main__":

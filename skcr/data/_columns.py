@@ -43,7 +43,7 @@ class Rows:
         return Rows(take_rows(self.design, rows), self.stratum[rows])
 
 
-class _NewRows(Rows):
+class NewRows(Rows):
     """Subjects that are coded when asked for, so that predicting in blocks copies no whole X."""
 
     _table: Any
@@ -58,12 +58,7 @@ class _NewRows(Rows):
 
     def take(self, rows: Any) -> Rows:
         some = getattr(self._table, "iloc", self._table)[rows]
-        scaled = by_column(self._columns.code(some)[0])
-        with np.errstate(all="ignore"):
-            scaled -= self._columns.center
-            scaled *= 1.0 / self._columns.scale
-        # Far beyond any data, but small enough for sums and products to stay finite.
-        return Rows(np.clip(scaled, -1e30, 1e30, out=scaled), self.stratum[rows])
+        return Rows(self._columns.new_design(some), self.stratum[rows])
 
 
 def check_size(n_coefficients: int) -> None:
@@ -248,7 +243,15 @@ class Columns:
             apart = ~self._plain(table)[0] if together else np.ones(len(self.names), dtype=bool)
             for position in np.flatnonzero(apart).tolist():
                 self._values(table, position)
-        return _NewRows(table, self._strata_of(table), self)
+        return NewRows(table, self._strata_of(table), self)
+
+    def new_design(self, table: Any) -> Array:
+        scaled = by_column(self.code(table)[0])
+        with np.errstate(all="ignore"):
+            scaled -= self.center
+            scaled *= 1.0 / self.scale
+        # Far beyond any data, but small enough for sums and products to stay finite.
+        return np.clip(scaled, -1e30, 1e30, out=scaled)
 
     def _strata_of(self, table: Any) -> Array:
         stratum = np.broadcast_to(np.intp(0), len(table))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skcr._common import Array
 from skcr._public import record
-from skcr.data._columns import Columns, Rows
+from skcr.data._columns import Columns, NewRows, Rows
 from skcr.data._supports import Supports
 from skcr.data._tables import (
     MAX_LEVELS,
@@ -108,7 +108,12 @@ class RawColumns(_ColumnForColumn):
         return design, strata
 
     def read(self, table: Any) -> Rows:
-        return Rows(self.code(table)[0], np.zeros(len(table), dtype=np.intp))
+        for position, name in enumerate(self.names):
+            check_finite(self._values(table, position)[:, None], [name], allow_missing=True)
+        return NewRows(table, self._strata_of(table), self)
+
+    def new_design(self, table: Any) -> Array:
+        return self.code(table)[0]
 
 
 @dataclass(frozen=True)

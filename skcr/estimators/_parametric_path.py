@@ -49,11 +49,14 @@ class ParametricPath(Path):
         return {slot: shape for slot, shape in shapes.items() if free[slot] and shape.nested}
 
     def steepest(self) -> float:
-        """A rival maximum may keep coefficients under a stronger penalty than the nearest does."""
+        """A rival maximum may keep coefficients under a stronger penalty than the nearest does.
+
+        One that runs off does so under any: as Clayton's λ grows, ever smaller ones have an effect.
+        """
         found, space = super().steepest(), self.problem.space
         for _ in range(RENEWALS if found > 0 and self._rivals and space.l1.any() else 0):
-            x = self.afresh(found / self.problem.model.l1_ratio).curves.centred.value
-            if not x[space.l1 > 0].any():
+            fit = self.afresh(found / self.problem.model.l1_ratio)
+            if fit.runs_off or not fit.curves.centred.value[space.l1 > 0].any():
                 break
             found *= _RAISE
         return found

@@ -42,7 +42,7 @@ def assert_like_grid_search(search, X, y, **per_row):
 
 @each(REGRESSIONS)
 def test_every_path_is_the_single_fits_and_starts_where_the_last_coefficient_goes(cls):
-    (X, y), model = problem(cls, 150), make(cls, l1_ratio=0.7)
+    (X, y), model = problem(cls, 150, 4 * (cls is skcr.ClaytonJointCR)), make(cls, l1_ratio=0.7)
     search = PenaltySearchCV(model, alphas=4, cv=2).fit(X, y)
     assert_allclose(np.diff(np.log(search.alphas_)), np.log(1e-4) / 3)
     assert_allclose(search.coef_path_, single(model, search.alphas_, X, y), atol=2e-6)
@@ -276,3 +276,13 @@ def test_the_plot_has_the_scores_and_the_standardised_path():
     with pytest.raises(ValueError, match="needs a fitted PenaltySearchCV"):
         skcr.plotting.PenaltyPathDisplay.from_estimator(search.best_estimator_)
     pyplot.close("all")
+
+
+def test_the_first_penalty_is_not_raised_in_pursuit_of_an_association_that_runs_off():
+    (X, y), cls = problem(skcr.ClaytonJointCR, 150), skcr.ClaytonJointCR
+    free, fixed = (
+        PenaltySearchCV(cls(l1_ratio=1, association=each), alphas=2, cv=2).fit(X, y).alphas_[0]
+        for each in ("estimate", 1)
+    )
+    assert "runs_off" in set(cls(alpha=free, l1_ratio=1).fit(X, y).diagnostics_["code"])
+    assert free < 3 * fixed

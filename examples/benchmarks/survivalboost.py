@@ -1,4 +1,4 @@
-"""All nine competing-risks estimators against hazardous's SurvivalBoost, on the bundled data.
+"""Competing-risks estimators against hazardous's SurvivalBoost, on the bundled data.
 
 pip install ".[bench]"
 python examples/benchmarks/survivalboost.py

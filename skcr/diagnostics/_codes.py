@@ -136,7 +136,7 @@ CODES = {
         "may be far too small"
     ),
     "link_misfit": Code(
-        "this standard error relies on the link; without that it is {ratio:.1f} times as large"
+        "this standard error relies on the link, and without that is {ratio:.1f} times as large"
     ),
     "cut_rows": Code(
         "rows were taken for subjects, but look like spells: see subject= in make_target",

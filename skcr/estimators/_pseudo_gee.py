@@ -38,8 +38,8 @@ _SAMPLE_ROWS, _ROWS_PER_PARAMETER, _SAMPLE_PAYS, _SAMPLE_TOL = 3000, 100, 5, 1e-
 _PLAUSIBLE = 2.0
 # Steps of Fisher's scoring from the marginal risks, and their longest, which needs no line search.
 _SCORING_STEPS, _FIRST_RADIUS = 2, 1.0
-# With an error that is too small by this factor, a 95% interval covers in 87%.
-_MISFIT = 1.3
+# With an error that is too small by this factor, a 95% interval covers in 84%.
+_MISFIT = 1.4
 
 
 @record("gee_curves")

@@ -19,7 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 BRIEF = {"params_", "predict", "incidence", "log_likelihood_"}
 # What notes say now, and did not say then.
 NEW_NOTES = re.compile(
-    r"(the mean fitted curve|the causes' risks add up|simultaneous events drive)[^;]*(; )?"
+    r"(the mean fitted curve|the causes' risks add up|simultaneous events drive"
+    r"|this standard error relies on the link)[^;]*(; )?"
     r"|tested in .* together; for one part, give \(part, term\)"
 )
 # Answers that were wrong then. test_subjects.py and test_certainty.py have the right ones.

@@ -119,7 +119,7 @@ def check_errors(model, X, y, weight, n_resamples):
         model, X, y, n_resamples=n_resamples, sample_weight=weight, random_state=0, progress=False
     )
     lower, upper = np.quantile(found.samples, [0.25, 0.75], axis=0)
-    events = pd.Series(y["event"]).value_counts()[table.index.get_level_values("part")].to_numpy()
+    events = np.array([(y["event"].astype(object) == part).sum() for part, _ in table.index])
     reasons = {
         "with a note that it may be too small": table["note"].str.contains(DOUBTS),
         "of a cause with few events": events < EVENTS_PER_COLUMN * X.shape[1],

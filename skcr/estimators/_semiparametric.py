@@ -27,6 +27,8 @@ from skcr.solver._secant import Secant
 
 # Entries of the design from which steps without the exact Hessian pay, and the most such steps.
 _LARGE, _SECANT_STEPS = 50_000, 20
+# With so few coefficients, a step costs its calls, and one for all causes is the cheaper.
+_FEW_SLOTS = 60
 
 
 def solve(
@@ -120,7 +122,10 @@ class PartialProblem(Problem, ABC):
 
     def path(self) -> PartialPath:
         """The maxima under multiples of the penalty."""
-        return PartialPath(self.model, list(self._groups()), self.space)
+        groups = list(self._groups())
+        if len(self.start) <= _FEW_SLOTS:
+            groups = [list(chain.from_iterable(groups))]
+        return PartialPath(self.model, groups, self.space)
 
     def fit(self, near: Start | None = None) -> Fit:
         """The fit at the maximum, which may be known to be `near` some point."""

@@ -1,23 +1,26 @@
 """Cumulative incidence from the jumps of cause-specific hazards."""
 
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 from math import comb, factorial
 
 import numpy as np
+from scipy import sparse
 
 from skcr._arrays import WIDE, accumulate, blocks
 from skcr._common import Array
 
 _ACCURACY = 1e-12
 # Subjects × jumps below which the plain product is fast enough.
-_SMALL = 50_000
+_SMALL = 250_000
 # A hazard after which no one is left, to the last digit.
 _ALL_GONE = 40.0
 _HIGHEST_DEGREE, _MOST_TERMS = 12, 2000
 # Measured costs of a merged block for one subject, of each of its terms, of a block's NumPy calls,
 # and of preparing one more degree.
 _BLOCK_COST, _TERM_COST, _CALL_COST, _DEGREE_COST = 0.25, 0.008, 80.0, 2500.0
+# What one unit of those costs, in the plain product's time for one subject and jump.
+_DEARER = 3.0
 # The numbers in one pass over the merged blocks, which stay in cache.
 _CACHED = 160_000
 
@@ -60,6 +63,7 @@ class ProductIntegral:
     def __init__(self, jumps: Array, stops: Array, product_limit: bool, n_subjects: int) -> None:
         self.jumps, self.stops = jumps[:, : stops.max()], stops
         self.product_limit, self.n_subjects = product_limit, n_subjects
+        self._distinct = np.unique(stops, return_inverse=True)
         self._merged: dict[int, _Merged | None] = {}
 
     def __call__(self, risk: Array) -> Array:
@@ -82,35 +86,64 @@ class ProductIntegral:
         merged = self._merged[level]
         return self._plain(risk) if merged is None else merged(risk)
 
+    @cached_property
+    def _between_stops(self) -> tuple[sparse.csc_array, Array]:
+        """The matrix that takes values at the jumps to their sums times each cause's jumps, since
+        the stop before; and each stop's place among the distinct ones.
+        """
+        (n_causes, n_jumps), (ends, back) = self.jumps.shape, self._distinct
+        interval = np.searchsorted(ends, np.arange(n_jumps), side="right")
+        rows = (interval[:, None] * n_causes + np.arange(n_causes)).ravel()
+        starts, shape = np.arange(n_jumps + 1) * n_causes, (len(ends) * n_causes, n_jumps)
+        return sparse.csc_array((self.jumps.T.ravel(), rows, starts), shape), back
+
     def _plain(self, risk: Array) -> Array:
-        out = np.empty((*risk.shape, len(self.stops)))
-        for rows in blocks(risk.shape[1], self.jumps.size, 65_536):
-            jumps = risk[:, rows, None] * self.jumps[:, None]
-            out[:, rows] = after(integrate_jumps(jumps, self.product_limit)[0], self.stops)
-        return out
+        """As `integrate_jumps`, with the subjects along the contiguous axis."""
+        (matrix, back), jumps = self._between_stops, self.jumps.T
+        out = np.zeros((len(back), *risk.shape))
+        for rows in blocks(risk.shape[1] * bool(jumps.size), len(jumps), _CACHED):
+            own = risk[:, rows]
+            free = np.empty((len(jumps) + 1, own.shape[1]))
+            free[0], total = 1.0, np.matmul(jumps, own, out=free[1:])
+            # The jumps that may add up to more than 1.
+            large = np.flatnonzero((jumps @ own.max(axis=1) > 1.0) & self.product_limit)
+            scale = np.maximum(total[large], 1.0)
+            total[large] /= scale
+            if self.product_limit:
+                np.subtract(1.0, total, out=total)
+            else:
+                np.exp(-total, out=total)
+            share = np.multiply.accumulate(free, axis=0, out=free)[:-1]
+            share[large] /= scale
+            gained = accumulate(np.add, (matrix @ share).reshape(-1, *own.shape))
+            np.multiply(gained[back], own, out=out[..., rows])
+        return out.transpose(1, 2, 0)
 
     def _merge(self, top: float, n_subjects: float, at_once: int) -> "_Merged | None":
-        """The cheapest merging for risks up to `top`; None if the plain product is cheaper.
-
-        Costs are counted in the plain product's for one subject and jump.
-        """
+        """The cheapest merging for risks up to `top`; None if the plain product is cheaper."""
         jumps = self.jumps * top
         if top > 4:
             # Each subject has a risk above top / 4, and so has nothing left to lose after this.
             lowest = np.cumsum(jumps[jumps.any(axis=1)], axis=1).min(axis=0)
             jumps = jumps[:, : np.searchsorted(lowest, 4 * _ALL_GONE) + 1]
         total, (n_causes, n_jumps) = jumps.sum(axis=0), jumps.shape
-        options, n_stops = {(0, 0.0): n_subjects * self.jumps.shape[1]}, len(np.unique(self.stops))
+        options, stops = {(0, 0.0): n_subjects * self.jumps.shape[1]}, self.stops.clip(0, n_jumps)
+        between = np.diff(np.append(0.0, np.cumsum(total))[np.unique(stops)], prepend=0.0)
         for degree in range(2, _HIGHEST_DEGREE + 1):
             n_terms = comb(n_causes + degree - 1, n_causes)
             reach = (_ACCURACY * factorial(degree + 1)) ** (1 / degree)
-            n_blocks = min(n_jumps, 2 * np.minimum(total / reach, 1.0).sum() + n_stops)
+            n_blocks = min(n_jumps, np.ceil(between / _width(total, reach)).sum())
             if n_terms <= _MOST_TERMS:
                 per_block = _BLOCK_COST + n_terms * _TERM_COST + min(_CALL_COST / at_once, 1.0)
                 prepare = n_terms * (n_jumps + n_subjects / 10) + degree * _DEGREE_COST
-                options[degree, reach] = n_subjects * n_blocks * per_block + prepare
-        (degree, reach), stops = min(options, key=options.__getitem__), self.stops.clip(0, n_jumps)
+                options[degree, reach] = _DEARER * (n_subjects * n_blocks * per_block + prepare)
+        degree, reach = min(options, key=options.__getitem__)
         return _Merged(jumps, stops, self.product_limit, top, degree, reach) if degree else None
+
+
+def _width(total: Array, reach: float) -> float:
+    """The hazard after which a block ends, so that its last jump keeps it within `reach`."""
+    return reach - min(float(total.max(initial=0.0)), reach / 2)
 
 
 @cache
@@ -137,12 +170,13 @@ class _Merged:
         self.product_limit, self.top, self.degree = product_limit, top, degree
         total, n_jumps = jumps.sum(axis=0), jumps.shape[1]
         large = total > reach / 2
-        bucket = np.floor(np.cumsum(total * ~large) / (reach / 2))
         chunks = list(blocks(n_jumps, budget=max(2048, n_jumps // 64)))
-        is_start = np.append(np.diff(bucket, prepend=-1) > 0, True)
-        is_start[:-1] |= large
-        is_start[1:] |= large
+        is_start = np.append(large, True) | np.append(True, large)
         is_start[stops] = is_start[[chunk.start for chunk in chunks]] = True
+        # Further blocks are needed only where the hazard since the last of those is too much.
+        so_far = before(np.cumsum(total * ~large), 0.0)
+        so_far -= np.maximum.accumulate(so_far * is_start[:-1])
+        is_start[1:-1] |= np.diff(np.floor(so_far / _width(total, reach))) > 0
         block = np.cumsum(is_start) - 1
         self.stops, self.exhausting = block[stops], block[:-1][total > 1.0]
         self.coefficients = np.concatenate(

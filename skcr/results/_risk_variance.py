@@ -24,7 +24,7 @@ from skcr.results._influence import TrainingInfluence
 # Less than this is left by jumps that add up to 1 but for rounding.
 _NONE_LEFT = 1e-12
 # Subjects × jumps in one interval, so that its arrays stay in cache.
-_INTERVAL = 40_000
+_INTERVAL = 60_000
 # The most numbers in the memory of the units that take several steps, and in the sums by time.
 _MEMORY = 20_000_000
 

@@ -68,9 +68,9 @@ def by_stratum(build: Callable[[int], Callable[..., Array]]) -> Callable[..., Ar
     built = cache(build)
 
     def predict(rows: Rows, *more: Array) -> Array:
-        groups = group_members(rows.stratum)
-        if len(groups) == 1:
+        if (rows.stratum == rows.stratum[0]).all():
             return built(int(rows.stratum[0]))(rows.design, *more)
+        groups = group_members(rows.stratum)
         values = [
             built(int(rows.stratum[own[0]]))(rows.design[own], *(each[own] for each in more))
             for own in groups

@@ -76,7 +76,8 @@ def test_groups_that_cannot_be_compared_are_refused(data):
 
 @pytest.mark.parametrize("product_limit", [True, False])
 @pytest.mark.parametrize("n_causes", [1, 2, 5])
-def test_merged_jumps_give_the_plain_product(product_limit, n_causes):
+def test_merged_jumps_give_the_plain_product(product_limit, n_causes, monkeypatch):
+    monkeypatch.setattr("skcr.nonparametric._product_integral._DEARER", 1.0)
     random, size = np.random.default_rng(0), 20_000
     jumps = (random.integers(n_causes, size=size) == np.arange(n_causes)[:, None]) / np.arange(
         size, 0, -1
@@ -91,6 +92,8 @@ def test_merged_jumps_give_the_plain_product(product_limit, n_causes):
     integral = ProductIntegral(jumps, stops, product_limit, 10**6)
     assert_allclose(integral(risk), expected[:, :, stops], rtol=1e-11, atol=1e-11)
     assert sum(merged is not None for merged in integral._merged.values()) >= 2
+    for_few = ProductIntegral(jumps, stops[::-1], product_limit, 1)
+    assert_allclose(for_few(risk), expected[:, :, stops[::-1]], rtol=1e-11, atol=1e-11)
 
 
 def test_a_result_prints_as_a_line_for_a_paper_and_its_repr_keeps_every_digit():

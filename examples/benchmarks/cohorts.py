@@ -55,6 +55,8 @@ WIDEST, RESAMPLED_ROWS, RESAMPLED_COLUMNS = 30, 1000, 3
 RIGHT, DOUBTS = (0.67, 1.5), "too narrow|too small|relies on the link"
 # With fewer, many resamples have a level without events, and the bootstrap is no yardstick.
 EVENTS_PER_COLUMN = 10
+# Among a thousand ratios, some are off by the bootstrap's own error. Those get a longer one.
+MORE_RESAMPLES = 400
 
 
 def load(path, most_rows):
@@ -123,6 +125,7 @@ def check_errors(model, X, y, weight, n_resamples):
     reasons = {
         "with a note that it may be too small": table["note"].str.contains(DOUBTS),
         "of a cause with few events": events < EVENTS_PER_COLUMN * X.shape[1],
+        "under an active constraint": table["note"].str.contains("active constraint"),
         "right by the quartiles": (1.349 * table["se"] / (upper - lower)).between(*RIGHT),
     }
     reason = np.select(list(reasons.values()), list(reasons), "unexplained")
@@ -143,6 +146,8 @@ def findings(name, cohort, n_resamples, counts):
                 yield f"{setting}, {f'fold {part}' if part else 'whole'}", *found
         if n_resamples and supports_of(model).coefficients and setting != "penalty":
             errors = check_errors(model, X, y, weight, n_resamples)
+            if (~errors["ratio"].between(*RIGHT) & (errors["reason"] == "unexplained")).any():
+                errors = check_errors(model, X, y, weight, max(n_resamples, MORE_RESAMPLES))
             counts["standard errors"] += len(errors)
             for term, (ratio, reason) in errors[~errors["ratio"].between(*RIGHT)].iterrows():
                 yield setting, f"standard error, {reason}", f"{term}: {ratio:.2f}"

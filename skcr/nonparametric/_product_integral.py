@@ -30,19 +30,15 @@ def before(values: Array, first: float) -> Array:
     return np.concatenate([np.full((*values.shape[:-1], 1), first), values[..., :-1]], axis=-1)
 
 
-def integrate_jumps(jumps: Array, product_limit: bool = True) -> tuple[Array, Array]:
+def integrate_jumps(jumps: Array) -> tuple[Array, Array]:
     """The incidences after each jump and the event-free probability before it.
 
     `jumps` has the shape (causes, ..., times). Jumps that add up to more than 1 at one time are
-    scaled to 1. Without `product_limit` the event-free probability is exp(−H), and they are not.
+    scaled to 1.
     """
     total = jumps.sum(axis=0)
-    if product_limit:
-        free = before(np.cumprod(np.maximum(1.0 - total, 0.0), axis=-1), 1.0)
-        share = free / np.maximum(total, 1.0)
-    else:
-        share = free = np.exp(-before(np.cumsum(total, axis=-1), 0.0))
-    return np.cumsum(jumps * share, axis=-1), free
+    free = before(np.cumprod(np.maximum(1.0 - total, 0.0), axis=-1), 1.0)
+    return np.cumsum(jumps * (free / np.maximum(total, 1.0)), axis=-1), free
 
 
 def after(curves: Array, stops: Array) -> Array:
@@ -63,7 +59,6 @@ class ProductIntegral:
     def __init__(self, jumps: Array, stops: Array, product_limit: bool, n_subjects: int) -> None:
         self.jumps, self.stops = jumps[:, : stops.max()], stops
         self.product_limit, self.n_subjects = product_limit, n_subjects
-        self._distinct = np.unique(stops, return_inverse=True)
         self._merged: dict[int, _Merged | None] = {}
 
     def __call__(self, risk: Array) -> Array:
@@ -91,14 +86,18 @@ class ProductIntegral:
         """The matrix that takes values at the jumps to their sums times each cause's jumps, since
         the stop before; and each stop's place among the distinct ones.
         """
-        (n_causes, n_jumps), (ends, back) = self.jumps.shape, self._distinct
+        n_causes, n_jumps = self.jumps.shape
+        ends, back = np.unique(self.stops, return_inverse=True)
         interval = np.searchsorted(ends, np.arange(n_jumps), side="right")
         rows = (interval[:, None] * n_causes + np.arange(n_causes)).ravel()
         starts, shape = np.arange(n_jumps + 1) * n_causes, (len(ends) * n_causes, n_jumps)
         return sparse.csc_array((self.jumps.T.ravel(), rows, starts), shape), back
 
     def _plain(self, risk: Array) -> Array:
-        """As `integrate_jumps`, with the subjects along the contiguous axis."""
+        """As `integrate_jumps`, with the subjects along the contiguous axis.
+
+        Without `product_limit` the event-free probability is exp(−H), and no jump is scaled.
+        """
         (matrix, back), jumps = self._between_stops, self.jumps.T
         out = np.zeros((len(back), *risk.shape))
         for rows in blocks(risk.shape[1] * bool(jumps.size), len(jumps), _CACHED):

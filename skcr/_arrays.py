@@ -20,6 +20,8 @@ _MANY_COLUMNS, _SHORT_COLUMN = 8, 4000
 WIDE = 160
 # With so few bins, a dense product is done before a sparse matrix is built.
 _FEW_BINS = 64
+# So few are sorted before their keys could be made.
+_FEW_TO_SORT = 1000
 
 
 @cache
@@ -64,7 +66,7 @@ def accumulate(operation: np.ufunc, values: Array) -> Array:
 
 def divide(top: Any, bottom: Any) -> Array:
     """top / bottom, and 0 where `bottom` is 0: an empty risk set has no hazard."""
-    out = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
+    out = np.zeros(np.broadcast(top, bottom).shape)
     return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
 
 
@@ -112,17 +114,56 @@ def add_block(matrix: Array, places: Array, block: Array) -> None:
         matrix[places[:, None], places] += block
 
 
+def stable_sort(values: Array) -> tuple[Array, Array]:
+    """The order that sorts `values`, with ties in their own order; and the values in it.
+
+    Sorting numbers takes a fraction of the time of `argsort`, whose look-ups miss the cache. So
+    each position is written into the last bits of its value, which may not be NaN.
+    """
+    if len(values) <= _FEW_TO_SORT:
+        order = values.argsort(kind="stable")
+        return order, values.take(order)
+    if (values[1:] >= values[:-1]).all():
+        return np.arange(len(values)), values
+    last_bits = (1 << len(values).bit_length()) - 1
+    keys = np.empty(len(values), dtype=np.int64)
+    for rows in blocks(len(values)):
+        own = np.add(values[rows], 0.0, dtype=np.float64, casting="unsafe").view(np.int64)
+        if own.min() < 0:  # Read as integers, negative numbers are in reverse order.
+            own ^= (own >> 63) & np.iinfo(np.int64).max
+        own &= ~last_bits
+        np.bitwise_or(own, np.arange(rows.start, rows.stop), out=keys[rows])
+    keys.sort()
+    order = (keys & last_bits).astype(np.intp, copy=False)
+    ordered = values.take(order)
+    if len(wrong := np.unique(keys[1:][ordered[1:] < ordered[:-1]] & ~last_bits)):
+        # Values that differ only in those last bits are sorted again.
+        starts, ends = keys.searchsorted(wrong), keys.searchsorted(wrong | last_bits, side="right")
+        own = np.repeat(ends - np.cumsum(ends - starts), ends - starts)
+        own += np.arange(len(own))
+        moved = own[np.argsort(ordered[own], kind="stable")]
+        order[own], ordered[own] = order[moved], ordered[moved]
+    return order, ordered
+
+
 def sort_order(values: Array) -> tuple[Array, Array]:
     """The order that sorts `values`, and for each in that order whether it is above the last."""
-    order = np.argsort(values)
-    ordered = values.take(order)
+    order, ordered = stable_sort(values)
     return order, np.append(True, ordered[1:] > ordered[:-1])[: len(order)]
+
+
+def count_up_to(known: Array, bounds: Array) -> Array:
+    """How many of the sorted `known` integers, none negative, are at or below each of `bounds`."""
+    if not len(known) or known[-1] > 8 * len(bounds):
+        return np.searchsorted(known, bounds, side="right")
+    # One look-up in a table misses the cache once, and a search at each of its steps.
+    return np.cumsum(np.bincount(known + 1)).take(bounds + 1, mode="clip")
 
 
 def group_members(group: Array) -> list[Array]:
     """The positions of the rows of each group that has any, in the order of the groups."""
-    order = np.argsort(group, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    order, rises = sort_order(group)
+    return np.split(order, np.flatnonzero(rises)[1:])
 
 
 def all_at_once(design: Array) -> bool:
@@ -160,4 +201,4 @@ def bin_columns(index: Array, size: int, weight: Array, design: Array) -> Iterat
 
 def look_up(values: Array, index: Array) -> Array:
     """`values[index]`, and 0 for an index one past the end."""
-    return np.append(values, 0.0).take(index)
+    return np.concatenate((values, (0.0,))).take(index)

@@ -18,7 +18,7 @@ import pandas as pd
 from validation_coverage import HORIZON, MODELS, draw, inverse
 
 from skcr.metrics import _accuracy, validation_report
-from skcr.metrics._inputs import read_horizon
+from skcr.metrics._inputs import horizon_reader
 
 R_TIMEOUT = 600
 SCORE = """
@@ -49,7 +49,7 @@ def whole_report(y, risk):
 
 
 def as_score(y, risk):
-    scored = read_horizon(y, risk, 1, HORIZON, None)
+    scored = horizon_reader(y, 1, HORIZON, None).read(risk)
     brier = _accuracy.linearised_brier(scored)
     ipa = _accuracy.linearised_ipa(brier, _accuracy.observed_risk(scored))
     return _accuracy.linearised_auc(scored).se, brier.se, ipa.se

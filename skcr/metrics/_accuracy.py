@@ -14,7 +14,7 @@ import pandas as pd
 from skcr._common import Array
 from skcr.data._frames import to_pandas
 from skcr.metrics._frames import index_of, normal_limits, p_of_difference, weight_notes
-from skcr.metrics._inputs import Scored, read_horizon, require_cases_and_controls
+from skcr.metrics._inputs import Scored, horizon_reader, require_cases_and_controls
 from skcr.metrics._ranking import by_risk
 from skcr.results._estimates import normal_quantile
 
@@ -141,11 +141,12 @@ def compare_predictions(
             '{"old": risk, "new": other_risk}.'
         )
     # A fault of y is found here, so that any later one is that of a model's predictions.
-    require_cases_and_controls(read_horizon(y, [0.0], cause, horizon, sample_weight), cause)
+    reader = horizon_reader(y, cause, horizon, sample_weight)
+    require_cases_and_controls(reader.read([0.0]), cause)
     scores = {}
     for name, risk in named:
         try:
-            scored = read_horizon(y, risk, cause, horizon, sample_weight)
+            scored = reader.read(risk)
         except ValueError as error:
             raise ValueError(f"In the predictions of {name!r}: {error}") from None
         scores[name] = {"auc": linearised_auc(scored), "brier": linearised_brier(scored)}

@@ -9,7 +9,7 @@ from skcr._arrays import group_members
 from skcr._common import Array, check_choice, check_count, warn
 from skcr.exceptions import DataWarning
 from skcr.metrics._accuracy import observed_risk
-from skcr.metrics._inputs import Scored, read_scored
+from skcr.metrics._inputs import RiskReader, Scored
 from skcr.metrics._recalibration import cloglog_scale
 from skcr.metrics._smooth import NO_CURVE, SmoothCurve
 from skcr.nonparametric._censoring import CensoringWeights
@@ -110,7 +110,5 @@ def calibration_curve(
     (array([0., 1.]), array([0.15, 0.8 ]))
     """
     time = as_time(horizon, "horizon")
-    scored = read_scored(
-        y, risk, time, cause, causes, None, sample_weight, probabilities=True, name="horizon"
-    )
-    return calibration(scored, n_bins, strategy)
+    reader = RiskReader(y, time, cause, causes, None, sample_weight, "horizon", by_time=True)
+    return calibration(reader.read(risk), n_bins, strategy)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcr._arrays import divide, group_members
+from skcr._arrays import count_up_to, divide, group_members
 from skcr._common import Array, refuse_rows, warn
 from skcr.exceptions import DataWarning
-from skcr.metrics._inputs import Scored, read_horizon
+from skcr.metrics._inputs import Scored, horizon_reader
 from skcr.nonparametric._product_integral import integrate_jumps
 from skcr.targets._vectors import as_numbers, later
 
@@ -36,7 +36,7 @@ def _treated(scored: Scored, thresholds: Array) -> Array:
     failed = events.observed & ~later(events.time, horizon)
     # Only the times of events matter, so each row is counted at the last one that it sees.
     ranks = np.unique(events.ranked.exit[failed])
-    seen = np.searchsorted(ranks, events.ranked.exit, side="right")
+    seen = count_up_to(ranks, events.ranked.exit)
     cell = (failed * (2 - scored.cases)) * (len(ranks) + 1) + seen
     reached = np.searchsorted(thresholds, scored.risk[:, 0], side="right")
     counts, out = np.zeros((3, len(ranks) + 1)), np.zeros((3, len(thresholds)))
@@ -91,7 +91,8 @@ def net_benefit(
     >>> table.round(4).to_numpy()
     array([[0.4375, 0.375 ]])
     """
-    given, scored = _thresholds(thresholds), read_horizon(y, risk, cause, horizon, sample_weight)
+    given = _thresholds(thresholds)
+    scored = horizon_reader(y, cause, horizon, sample_weight).read(risk)
     if scored.weights.events.delayed:
         raise ValueError(
             "net_benefit cannot take delayed entry: those who lived to enter do not show what "

@@ -1,10 +1,12 @@
 """Check and line up what every metric is given."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from skcr._arrays import stable_sort
 from skcr._common import Array, listing, plain, refuse_rows
 from skcr.nonparametric._censoring import CensoringWeights
 from skcr.targets._labels import as_list, find, positions
@@ -33,6 +35,90 @@ class Scored:
         return case, failed - case + event_free
 
 
+class RiskReader:
+    """Reads `y` once, and then any number of predictions for it.
+
+    `times=None` asks for one column of risks, and for no check on follow-up. With `by_time` the
+    subjects are put in the order of their times, which keeps look-ups by time in cache.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        times: Any,
+        cause: Any,
+        causes: Any,
+        y_train: Any,
+        sample_weight: Any,
+        name: str,
+        *,
+        by_time: bool = False,
+    ) -> None:
+        given = read_events(y, sample_weight)
+        # Weights from y_train make up for rows censored at time 0, and so need them counted.
+        given = discount_never_at_risk(given) if y_train is None else given
+        train = None if y_train is None else by_subject(read_events(y_train), "the metric")[0]
+        if train is None and causes is None:
+            require_events(given)
+        labels = list(given.labels) if causes is None else as_list(causes)
+        if causes is not None and len(set(positions(labels, labels))) < len(labels):
+            raise ValueError(f"causes must list each cause once; got [{listing(labels)}].")
+        grid = np.array([np.inf]) if times is None else as_times(times, name)
+        self.given, self.train, self.labels, self.grid = given, train, labels, grid
+        self.cause, self.name, self.checked, self.by_time = cause, name, times is not None, by_time
+
+    @cached_property
+    def _subjects(self) -> tuple[CensoringWeights, Array | slice]:
+        """Their weights, and the rows that have their predictions."""
+        events, first = by_subject(self.given, "the metric")
+        if self.by_time:
+            order = stable_sort(events.time)[0]
+            events, first = events.take(order), first[order]
+        weights = CensoringWeights(events, self.train)
+        if self.checked:
+            weights.check(self.grid, self.name)
+        return weights, slice(None) if np.array_equal(first, np.arange(len(self.given))) else first
+
+    def _risks(self, risk: Any, probabilities: bool) -> Array:
+        given, train, labels, grid = self.given, self.train, self.labels, self.grid
+        cause, name = self.cause, self.name
+        values = np.asarray(risk)
+        if values.dtype.kind not in "biuf":
+            values = values.astype(np.float64)
+        if values.ndim == 3:
+            if values.shape[1] != len(labels) + 1:
+                raise ValueError(
+                    f"risk has slices for {values.shape[1] - 1} causes, but there are "
+                    f"{len(labels)}: {listing(labels)}. Say which they are with "
+                    "causes=model.causes_."
+                )
+            values = values[:, find(cause, labels, "cause") + 1]
+        else:
+            known = [*labels, *(() if train is None else train.labels), *given.labels]
+            find(cause, dict.fromkeys(known), "cause")
+            values = values[:, None] if values.ndim == 1 else values
+        if values.shape == (1, len(grid)):
+            values = np.broadcast_to(values, (len(given), len(grid)))
+        if values.shape != (len(given), len(grid)):
+            raise ValueError(
+                f"risk has the shape {np.shape(risk)}, but y has {len(given)} rows and {name} has "
+                f"{len(grid)} value(s). Give one row per row of y, and one column per time."
+            )
+        low, high = values.min(axis=1), values.max(axis=1)
+        remedy = "Give a prediction for every row."
+        refuse_rows(
+            ~(np.isfinite(low) & np.isfinite(high)), "risk", "is missing or infinite", remedy
+        )
+        if probabilities:
+            remedy = "This metric needs probabilities, not risk scores."
+            refuse_rows((low < -1e-9) | (high > 1 + 1e-9), "risk", "is outside [0, 1]", remedy)
+        return values
+
+    def read(self, risk: Any, *, probabilities: bool = True) -> Scored:
+        values, (weights, rows) = self._risks(risk, probabilities), self._subjects
+        return Scored(weights, weights.events.cases(self.cause), values[rows], self.grid)
+
+
 def read_scored(
     y: Any,
     risk: Any,
@@ -43,62 +129,15 @@ def read_scored(
     sample_weight: Any,
     *,
     probabilities: bool,
-    name: str = "times",
 ) -> Scored:
-    """`times=None` asks for one column of risks, and for no check on follow-up."""
-    given = read_events(y, sample_weight)
-    # Weights from y_train make up for rows censored at time 0, and so need them counted.
-    given = discount_never_at_risk(given) if y_train is None else given
-    train = None if y_train is None else by_subject(read_events(y_train), "the metric")[0]
-    if train is None and causes is None:
-        require_events(given)
-    labels = list(given.labels) if causes is None else as_list(causes)
-    if causes is not None and len(set(positions(labels, labels))) < len(labels):
-        raise ValueError(f"causes must list each cause once; got [{listing(labels)}].")
-    grid = np.array([np.inf]) if times is None else as_times(times, name)
-    values = np.asarray(risk)
-    if values.dtype.kind not in "biuf":
-        values = values.astype(np.float64)
-    if values.ndim == 3:
-        if values.shape[1] != len(labels) + 1:
-            raise ValueError(
-                f"risk has slices for {values.shape[1] - 1} causes, but there are {len(labels)}: "
-                f"{listing(labels)}. Say which they are with causes=model.causes_."
-            )
-        values = values[:, find(cause, labels, "cause") + 1]
-    else:
-        known = [*labels, *(() if train is None else train.labels), *given.labels]
-        find(cause, dict.fromkeys(known), "cause")
-        values = values[:, None] if values.ndim == 1 else values
-    if values.shape == (1, len(grid)):
-        values = np.broadcast_to(values, (len(given), len(grid)))
-    if values.shape != (len(given), len(grid)):
-        raise ValueError(
-            f"risk has the shape {np.shape(risk)}, but y has {len(given)} rows and {name} has "
-            f"{len(grid)} value(s). Give one row per row of y, and one column per time."
-        )
-    low, high = values.min(axis=1), values.max(axis=1)
-    remedy = "Give a prediction for every row."
-    refuse_rows(~(np.isfinite(low) & np.isfinite(high)), "risk", "is missing or infinite", remedy)
-    if probabilities:
-        remedy = "This metric needs probabilities, not risk scores."
-        refuse_rows((low < -1e-9) | (high > 1 + 1e-9), "risk", "is outside [0, 1]", remedy)
-    events, first = by_subject(given, "the metric")
-    weights = CensoringWeights(events, train)
-    if times is not None:
-        weights.check(grid, name)
-    values = values if np.array_equal(first, np.arange(len(given))) else values[first]
-    return Scored(weights, events.cases(cause), values, grid)
+    reader = RiskReader(y, times, cause, causes, y_train, sample_weight, "times")
+    return reader.read(risk, probabilities=probabilities)
 
 
-def read_horizon(
-    y: Any, risk: Any, cause: Any, horizon: Any, sample_weight: Any, probabilities: bool = True
-) -> Scored:
-    """The risks of `cause` by one time, which is within follow-up."""
+def horizon_reader(y: Any, cause: Any, horizon: Any, sample_weight: Any) -> RiskReader:
+    """Of the risks of `cause` by one time, which is within follow-up."""
     time = as_time(horizon, "horizon")
-    return read_scored(
-        y, risk, time, cause, None, None, sample_weight, probabilities=probabilities, name="horizon"
-    )
+    return RiskReader(y, time, cause, None, None, sample_weight, "horizon", by_time=True)
 
 
 def require_cases_and_controls(scored: Scored, cause: Any) -> None:

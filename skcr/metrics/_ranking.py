@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from skcr._arrays import BLOCK, sort_order
+from skcr._arrays import BLOCK, sort_order, stable_sort
 from skcr._common import Array
-from skcr.metrics._inputs import Scored, read_scored
+from skcr.metrics._inputs import RiskReader, Scored, read_scored
 from skcr.nonparametric._influence import running
 from skcr.targets._vectors import as_time, later
 
@@ -91,8 +91,7 @@ def concordance(scored: Scored) -> float:
             "Concordance is not defined under delayed entry. Use cumulative_dynamic_auc or "
             "brier_score."
         )
-    order = np.argsort(weights.exit)
-    exit = weights.exit[order]
+    order, exit = stable_sort(weights.exit)
     is_case = scored.cases[order]
     of_event = weights.of_event[order]
     rising, rises = sort_order(scored.risk[order, 0])
@@ -186,9 +185,8 @@ def concordance_index(
     """
     time = None if horizon is None else as_time(horizon, "horizon")
     time = None if time == np.inf else time
-    scored = read_scored(
-        y, risk, time, cause, causes, y_train, sample_weight, probabilities=False, name="horizon"
-    )
+    reader = RiskReader(y, time, cause, causes, y_train, sample_weight, "horizon", by_time=True)
+    scored = reader.read(risk, probabilities=False)
     if time is None and y_train is not None:
         scored.weights.check(scored.weights.events.time[scored.cases], "The case times of y")
     value = concordance(scored)

@@ -17,7 +17,7 @@ from skcr.metrics._accuracy import (
     observed_risk,
 )
 from skcr.metrics._frames import normal_limits, weight_notes
-from skcr.metrics._inputs import Scored, read_horizon, require_cases_and_controls
+from skcr.metrics._inputs import Scored, horizon_reader, require_cases_and_controls
 from skcr.metrics._ranking import concordance
 from skcr.metrics._recalibration import cloglog_scale, intercept_and_slope, is_constant
 from skcr.metrics._resampling import DISTANCES, Resampler, distance_limits, distances
@@ -34,14 +34,18 @@ _ROWS += [*_CALIBRATION, *DISTANCES]
 _Part = tuple[dict[str, Any], list[str]]
 
 
-def _in_time_order(scored: Scored) -> Scored:
-    """The same subjects, in an order that keeps look-ups by time in cache, and that makes the
-    resamples the same however the rows were ordered.
+def _with_ties_ordered(scored: Scored) -> Scored:
+    """The subjects, who are in the order of their times, in one that makes the resamples the same
+    however the rows were ordered.
     """
     events = scored.weights.events
-    order = np.argsort(events.time)
-    if len(events.ranked.times) < len(events):
-        order = np.lexsort((events.weight, scored.risk[:, 0], events.code, events.ranked.exit))
+    if len(events.ranked.times) == len(events):
+        return scored
+    # Only the rows that share a time have to be sorted.
+    order, exit = np.arange(len(events)), events.ranked.exit
+    tied = np.flatnonzero(np.bincount(exit)[exit] > 1)
+    keys = (events.weight, scored.risk[:, 0], events.code, exit)
+    order[tied] = tied[np.lexsort([key[tied] for key in keys])]
     weights = CensoringWeights(events.take(order))
     return Scored(weights, scored.cases[order], scored.risk[order], scored.times)
 
@@ -180,7 +184,7 @@ def validation_report(
     normal_quantile(level)
     if check_count("n_resamples", n_resamples, 0) == 1:
         raise ValueError("n_resamples=1 gives no spread. Use 0 for no resamples, or about 200.")
-    scored = read_horizon(y, risk, cause, horizon, sample_weight)
+    scored = horizon_reader(y, cause, horizon, sample_weight).read(risk)
     if scored.weights.events.delayed:
         raise ValueError(
             "validation_report cannot take delayed entry, under which concordance, the mean "
@@ -188,7 +192,7 @@ def validation_report(
             "brier_score, calibration_curve and compare_predictions, which allow for it."
         )
     require_cases_and_controls(scored, cause)
-    scored = _in_time_order(scored)
+    scored = _with_ties_ordered(scored)
     (scale, notes), observed = cloglog_scale(scored.risk[:, 0]), observed_risk(scored)
     curve = SmoothCurve.of(scored, scale)
     notes += [NO_CURVE] if curve is None else curve.notes(observed)

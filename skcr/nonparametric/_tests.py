@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from skcr._arrays import divide, group_members
+from skcr._arrays import count_up_to, divide, group_members
 from skcr._common import Array, check_number, refuse_rows
 from skcr.data._subjects import unchanged
 from skcr.nonparametric._product_integral import before
@@ -84,26 +84,22 @@ def _statistic(
     (_, exit, enter, _), n_groups = events.ranked, int(group.max()) + 1
     total, covariance = np.zeros(n_groups), np.zeros((n_groups, n_groups))
     for rows in group_members(stratum):
-        times = np.unique(exit[rows][events.observed[rows]])
-
-        def counts(
-            ranks: Array, marked: Any = True, rows: Array = rows, times: Array = times
-        ) -> Array:
-            """By group, at the last event time that is no later than each row's rank."""
-            cell = group[rows] * (len(times) + 1) + np.searchsorted(
-                times, ranks[rows], side="right"
-            )
-            found = np.bincount(cell, events.weight[rows] * marked, n_groups * (len(times) + 1))
-            return found.reshape(n_groups, -1)[:, 1:]
-
-        leaving = counts(exit) if enter is None else counts(exit) - counts(enter - 1)
-        at_risk = np.cumsum(leaving[:, ::-1], axis=1)[:, ::-1]
-        others = events.observed & ~cases
-        if len(times):
-            own_score, own_covariance = score(
-                at_risk, counts(exit, cases[rows]), counts(exit, others[rows])
-            )
-            total, covariance = total + own_score, covariance + own_covariance
+        observed, weight = events.observed[rows], events.weight[rows]
+        if not len(times := np.unique(exit[rows][observed])):
+            continue
+        count, shape = partial(count_up_to, times), (n_groups, len(times) + 1)
+        last = (first := group[rows] * shape[1]) + count(exit[rows])
+        # By group, at the last event time that each row sees.
+        leaving, failed, others = (
+            np.bincount(last, weight * marked, shape[0] * shape[1]).reshape(shape)
+            for marked in (True, cases[rows], observed & ~cases[rows])
+        )
+        if enter is not None:
+            missed = first + count(enter[rows] - 1)
+            leaving -= np.bincount(missed, weight, leaving.size).reshape(shape)
+        at_risk = np.cumsum(leaving[:, :0:-1], axis=1)[:, ::-1]
+        own_score, own_covariance = score(at_risk, failed[:, 1:], others[:, 1:])
+        total, covariance = total + own_score, covariance + own_covariance
     return quadratic_form(total, covariance)
 
 

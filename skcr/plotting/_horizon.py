@@ -8,7 +8,7 @@ import pandas as pd
 
 from skcr.data._frames import to_pandas
 from skcr.metrics._frames import weight_notes
-from skcr.metrics._inputs import Scored, read_horizon, require_cases_and_controls
+from skcr.metrics._inputs import Scored, horizon_reader, require_cases_and_controls
 from skcr.metrics._scorers import Scoring
 from skcr.plotting._groups import FREQUENCIES
 from skcr.plotting._subjects import MAX_ROWS, named, shown_causes
@@ -77,9 +77,9 @@ class Judged:
         table = to_pandas(risk)
         if isinstance(table, pd.DataFrame) and table.shape[1] > 1:
             risk = dict(table.items())
+        risks, reader = named(risk, name, "risk"), horizon_reader(y, cause, horizon, sample_weight)
         scored = {
-            own: read_horizon(y, each, cause, horizon, sample_weight, probabilities)
-            for own, each in named(risk, name, "risk").items()
+            own: reader.read(each, probabilities=probabilities) for own, each in risks.items()
         }
         return cls._of(scored, cause, cause_names)
 

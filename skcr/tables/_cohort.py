@@ -165,7 +165,7 @@ def incidence_table(
     [0.074, 214.0, 0.274]
     """
     normal_quantile(level)
-    grid, grouped = pd.unique(as_times(times)), Grouped.of(y, groups, sample_weight)
+    grid, grouped = pd.unique(as_times(times)), Grouped.of(y, groups, sample_weight).in_time_order()
     events = require_events(grouped.events)
     _warn_of_follow_up(grouped, grid.max(), "times")
     by_group = []
@@ -231,7 +231,7 @@ def restricted_mean_table(
     [2.5, 1.0, 0.5]
     """
     normal_quantile(level)
-    end, grouped = as_time(horizon, "horizon"), Grouped.of(y, groups, sample_weight)
+    end, grouped = as_time(horizon, "horizon"), Grouped.of(y, groups, sample_weight).in_time_order()
     events = require_events(grouped.events)
     if np.isinf(end) or _ends_before(events, end):
         raise ValueError(

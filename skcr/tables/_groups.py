@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcr._arrays import group_members
+from skcr._arrays import group_members, stable_sort
 from skcr._common import Array, check_lengths, plain, refuse_rows, warn
 from skcr.data._frames import to_pandas
 from skcr.data._subjects import unchanged
@@ -67,13 +67,19 @@ class Grouped:
         if given.subject is not None:
             remedy = "Give each subject's first group in all its rows."
             refuse_rows(~unchanged(given, position), "groups", "changes within a subject", remedy)
-        used, position = np.unique(position[given.weight > 0], return_inverse=True)
+        present = np.bincount(position := position[given.weight > 0]) > 0
+        used, position = np.flatnonzero(present), (np.cumsum(present) - 1)[position]
         if len(used) > MAX_GROUPS:
             raise ValueError(
                 f"groups has {len(used)} distinct values, and the limit is {MAX_GROUPS}. Cut a "
                 "number into a few groups first, as with pandas.qcut."
             )
         return cls(weighted_rows(given), [labels[each] for each in used], position)
+
+    def in_time_order(self) -> "Grouped":
+        """In this order, look-ups by time stay in cache."""
+        order = stable_sort(self.events.time)[0]
+        return Grouped(self.events.take(order), self.labels, self.position[order])
 
     def __iter__(self) -> Iterator[Events]:
         """Each group's rows, with the causes of all the groups."""

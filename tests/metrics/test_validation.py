@@ -15,7 +15,7 @@ from skcr import make_target, metrics
 from skcr.exceptions import DataWarning
 from skcr.metrics import calibration_curve, compare_predictions, net_benefit, validation_report
 from skcr.metrics._calibration import calibration_groups
-from skcr.metrics._inputs import read_horizon
+from skcr.metrics._inputs import horizon_reader
 from skcr.metrics._ranking import roc
 from skcr.metrics._resampling import distance_limits
 from skcr.metrics._smooth import quantiles
@@ -287,7 +287,7 @@ def test_bad_arguments_are_refused(data, call, message):
 
 def test_the_roc_curve_has_the_auc_as_its_area_and_groups_have_their_own_intervals(data):
     risk = risk_of(data).round(1)
-    scored = read_horizon(data.late, risk, 1, 2, None)
+    scored = horizon_reader(data.late, 1, 2, None).read(risk)
     false, true, thresholds = roc(scored)
     auc = metrics.cumulative_dynamic_auc(data.late, risk, 2, cause=1)[0]
     assert np.diff(false) @ (true[1:] + true[:-1]) / 2 == pytest.approx(auc)

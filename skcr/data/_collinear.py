@@ -1,6 +1,7 @@
 """Find the columns whose coefficients the rows cannot determine."""
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from skcr._arrays import bin_sums, blocks, mean_squares, take_rows, weighted_gram
 from skcr._common import Array
@@ -48,6 +49,9 @@ class Spread:
         out = used & (self.variance <= _COLLINEAR)
         order = np.flatnonzero(used & ~out & ~shrunk)
         gram = self._gram(order) if self.gram is None else self.gram[np.ix_(order, order)]
+        factor, failed = dpotrf(gram) if len(order) else (gram, 0)
+        if not failed and (factor.diagonal() ** 2 > 2 * _COLLINEAR).all():
+            return out
         # Cholesky in the order of the columns, passing over those with nothing left to explain.
         factor = np.zeros(gram.shape)
         for step, column in enumerate(order):

@@ -95,11 +95,12 @@ class Columns:
         names = input_names(table)
         chosen = find_columns(strata, names, "strata")
         levels: list[list[Any] | None] = [None] * len(names)
+        seen = BaseEstimator()
         if isinstance(table, pd.DataFrame):
             for j, dtype in enumerate(table.dtypes):
                 if dtype.kind not in "biuf" or isinstance(dtype, pd.CategoricalDtype):
                     levels[j] = cls._levels_of(table.iloc[:, j], names[j], j in chosen)
-        validate_data(seen := BaseEstimator(), table, skip_check_array=True)
+            validate_data(seen, table, skip_check_array=True)
         columns = cls(names, hasattr(seen, "feature_names_in_"), levels, chosen)
         expanded = columns.expanded()[0]
         if len(set(expanded)) < len(expanded):

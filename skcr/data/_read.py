@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skcr._arrays import by_column, weighted_gram
+from skcr._arrays import by_column, stable_sort, weighted_gram
 from skcr._common import Array, check_lengths, listing, refuse_rows
 from skcr._public import record
 from skcr.data._columns import MAX_COEFFICIENTS, Columns, Rows, check_size
@@ -208,7 +208,7 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
             target, first = merge_spells(target, same)
             used = used[first]
     if supports.in_time_order:
-        order = np.argsort(target.time)
+        order = stable_sort(target.time)[0]
         target, used = target.take(order), used.take(order)
     # Without delayed entry, a regression on first events is one on pseudo-observations.
     by_events = supports.risk_sets or (supports.target == "first events" and not supports.entry)

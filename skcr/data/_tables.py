@@ -25,6 +25,8 @@ _DECIMAL_COMMA = (
 
 def as_table(X: Any, *, min_columns: int = 1) -> Array | pd.DataFrame:
     """A pandas frame, or a two-dimensional array. It may share memory with `X`."""
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
+        return X
     X = to_pandas(X)
     if isinstance(X, pd.DataFrame) and X.size:
         return X

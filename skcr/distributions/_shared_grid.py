@@ -5,16 +5,15 @@ subject's result is then checked against the exact probability that has gone, an
 coefficients of its own polynomials, since errors can cancel in that total.
 """
 
+from collections.abc import Sequence
 from functools import cache
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.linalg import block_diag
 from scipy.special import legendre_p_all
 
-from skcr._arrays import accumulate, blocks
+from skcr._arrays import BLOCK, accumulate, blocks
 from skcr._common import Array
 from skcr.distributions._quadrature import REACH, Flow
 
@@ -61,9 +60,10 @@ class Edges(NamedTuple):
         return cls(rows[np.unique([directions.argmin(axis=1), directions.argmax(axis=1)])], inside)
 
 
-def _panels(flow: Flow, rows: Array, cuts: Array) -> list[tuple[float, float, int]]:
+def _panels(flow: Flow, rows: Array, cuts: Array, sharp: bool) -> list[tuple[float, float, int]]:
     """The start, half-width and degree of panels that serve these rows; none if that fails."""
-    survey = np.unique(np.clip(_SURVEY, cuts[0], cuts[-1]))
+    inside = _SURVEY[(cuts[0] < _SURVEY) & (cuts[-1] > _SURVEY)]
+    survey = np.concatenate([[max(cuts[0], -REACH)], inside, [min(cuts[-1], REACH)]])
     remaining = flow(rows, survey[:, None])[0]
     # Where no one is left at a finite time, the density has a kink, which no other row shares.
     smooth = (remaining[-1] > 0) | (cuts[-1] >= REACH)
@@ -72,21 +72,23 @@ def _panels(flow: Flow, rows: Array, cuts: Array) -> list[tuple[float, float, in
     ended = (remaining - remaining[-1:] < _TRACE).all(axis=1)
     if not (begun.any() and ended.any()):
         return []
-    first, (probes, integral) = max(int(begun.argmax()) - 1, 0), _rule(_PROBES)
-    starts = survey[first : first + 1]
+    low, high = survey[max(int(begun.argmax()) - 1, 0)], survey[ended.argmax()]
+    # The long stretch before the first time has no cut inside, and so needs half the nodes.
+    edges = np.array([low, cuts[1], high] if low < cuts[1] < high and not sharp else [low, high])
+    starts, halves, (probes, integral) = edges[:-1], np.diff(edges) / 2, _rule(_PROBES)
     found: list[tuple[float, float, int]] = []
-    half = (survey[ended.argmax()] - starts[0]) / 2
     for _ in range(_MOST_HALVINGS + 1):
-        points = (starts[:, None] + half * (1.0 + probes)).reshape(-1, 1)
+        points = (starts[:, None] + halves[:, None] * (1.0 + probes)).reshape(-1, 1)
         densities = np.hstack(np.broadcast_arrays(*flow(rows, points)[1]))
-        coefficients = half * integral @ densities.reshape(len(starts), _PROBES, -1)
-        tails = np.cumsum(np.abs(coefficients)[:, ::-1], axis=1).max(axis=2)
+        coefficients = integral @ densities.reshape(len(starts), _PROBES, -1)
+        tails = np.cumsum(np.abs(coefficients)[:, ::-1], axis=1).max(axis=2) * halves[:, None]
         degrees = _PROBES + 1 - np.count_nonzero(tails < _TAIL, axis=1)
         fine = degrees <= _MOST_NODES
-        found += zip(starts[fine], repeat(half), degrees[fine])
+        found += zip(starts[fine], halves[fine], degrees[fine], strict=True)
         if fine.all():
             return found
-        starts, half = np.append(starts[~fine], starts[~fine] + half), half / 2
+        starts, halves = starts[~fine], halves[~fine]
+        starts, halves = np.append(starts, starts + halves), np.tile(halves / 2, 2)
         if len(starts) > 2 * _MOST_HALVINGS:
             break
     return []
@@ -98,13 +100,23 @@ def _nodes_and_weights(
     """One panel's nodes, and their weights in the integrals up to each cut and in the last
     coefficients, if those should vanish. Weights have the nodes along their second axis.
     """
-    places = np.clip((cuts - start) / half - 1.0, -1.0, 1.0)
+    places = ((cuts - start) / half - 1.0).clip(-1.0, 1.0)
     # Over a whole panel, Gauss's rule is exact to twice the degree.
-    in_full = sharp or (np.abs(places) < 1.0).any()
+    in_full = sharp or (np.abs(places) < 1.0 - 1e-12).any()
     nodes, integral = _rule(int(2 + (degree if in_full else degree // 2)))
-    so_far = legendre_p_all(len(nodes), places)[0].T @ integral
-    last = integral[-_N_LAST:] if in_full else integral[:0]
+    if in_full:
+        so_far, last = legendre_p_all(len(nodes), places)[0].T @ integral, integral[-_N_LAST:]
+    else:
+        so_far, last = (places > 0)[:, None] * integral.sum(axis=0), integral[:0]
     return start + half * (1.0 + nodes), half * (so_far - so_far[0]), half * last
+
+
+def _diagonal(parts: Sequence[Array]) -> Array:
+    """As SciPy's `block_diag`, which takes as long as the quadrature of a hundred subjects."""
+    out, row, column = np.zeros([sum(each.shape[axis] for each in parts) for axis in (0, 1)]), 0, 0
+    for each in parts:
+        out[row : (row := row + len(each)), column : (column := column + each.shape[1])] = each
+    return out
 
 
 def _scale_to_exact(flow: Flow, rows: Array, cuts: Array, gone: Array) -> Array:
@@ -120,14 +132,14 @@ def mass_gone(flow: Flow, edges: Edges, cuts: Array, out: Array, sharp: bool = F
     It returns the rows for which that failed. `flow` need not guard against overflow.
     With `sharp`, the densities can turn abruptly, at a time that differs from row to row.
     """
-    if not (panels := _panels(flow, edges.rows, cuts) if len(edges.rows) else []):
+    if not (panels := _panels(flow, edges.rows, cuts, sharp) if len(edges.rows) else []):
         return np.arange(len(edges.inside))
     *rule, lasts = zip(*(_nodes_and_weights(*p, cuts, sharp) for p in panels), strict=True)
-    (nodes, weights), last = map(np.hstack, rule), block_diag(*lasts)
-    checked = np.unique(np.linspace(0, len(cuts) - 1, _CHECKS).astype(np.intp))
+    (nodes, weights), last = map(np.hstack, rule), _diagonal(lasts)
+    checked = sorted({number * (len(cuts) - 1) // (_CHECKS - 1) for number in range(_CHECKS)})
     points, settled = np.append(nodes, cuts[checked])[:, None], edges.inside.copy()
     left = np.empty(len(settled))
-    for block in blocks(len(settled), len(points)):
+    for block in blocks(len(settled), len(points), 3 * BLOCK // 2):
         remaining, densities = flow(np.arange(block.start, block.stop), points)
         remaining, gone = remaining[len(nodes) :], out[:, :, block]
         for own, density in zip(gone, densities, strict=True):

@@ -11,7 +11,7 @@ from skcr._arrays import BLOCK, blocks, divide
 from skcr._common import Array, plain
 from skcr._public import record
 from skcr.data._columns import Rows, check_size
-from skcr.data._read import Data
+from skcr.data._read import Data, Sampling
 from skcr.data._supports import regression_supports
 from skcr.diagnostics._codes import Diagnostic
 from skcr.distributions._jet import Jet, total
@@ -28,7 +28,15 @@ from skcr.results._curves import Centred, Predictor
 from skcr.results._estimates import Entry
 from skcr.results._fit import Fit
 from skcr.results._pseudo_curves import PseudoCurves, PseudoTimes
-from skcr.solver._newton import RADIUS, Evaluation, Solution, merge_solutions, minimise, newton_step
+from skcr.solver._newton import (
+    RADIUS,
+    Evaluation,
+    Solution,
+    merge_solutions,
+    minimise,
+    newton_step,
+    solve_definite,
+)
 from skcr.targets._vectors import thin
 
 # A sample of so many rows, and so many for each parameter, gives a start that saves about half the
@@ -127,15 +135,27 @@ class GEECurves(PseudoCurves):
 
 def _unsettled(own: PseudoTimes) -> Array:
     """By cause and time. Where the marginal risk is 0 or 1, so is everyone's: there is no model."""
-    return (own.marginal_at() > 0) & (own.marginal_at() < 1 - 1e-12)
+    marginal = own.marginal_at()
+    return (marginal > 0) & (marginal < 1 - 1e-12)
 
 
-def _scores(causes: list[SquaredError], x: Array) -> Iterator[tuple[slice, Array]]:
-    for rows in blocks(len(causes[0].design), min(len(x), 64), 2 * BLOCK):
-        out = np.zeros((len(x), rows.stop - rows.start))
-        for equations in causes:
-            equations.add_scores(x, rows, out)
-        yield rows, out.T
+def _bread_and_meat(
+    causes: list[SquaredError], x: Array, sampling: Sampling
+) -> tuple[Array, Array]:
+    """DᵀD and the variance of the scores, from one pass over the rows."""
+    if not causes:
+        return np.zeros((len(x), len(x))), np.zeros((len(x), len(x)))
+    parts = [(each, np.zeros((len(each.slots), len(each.slots)))) for each in causes]
+
+    def scores() -> Iterator[tuple[slice, Array]]:
+        for rows in blocks(len(causes[0].design), min(len(x), 64), 2 * BLOCK):
+            out = np.zeros((len(x), rows.stop - rows.start))
+            for equations, lower in parts:
+                equations.add_scores(x, rows, out, lower)
+            yield rows, out.T
+
+    meat = sampling.variance(scores())
+    return total(each.among_all(len(x), 0.0, 0.0, lower).hessian for each, lower in parts), meat
 
 
 def _entries(problem: Problem, own: PseudoTimes, slots: Array, x: Array) -> list[Entry]:
@@ -193,8 +213,7 @@ class GEEProblem(Problem):
     def mask(self, cause: SquaredError) -> Array:
         return np.bincount(cause.slots, minlength=len(self.start)) > 0
 
-    def _solve(self, loss: SquaredError, start: Array) -> tuple[Solution, Array]:
-        """The solution, with DᵀD as its Hessian; and the true Hessian."""
+    def _solve(self, loss: SquaredError, start: Array) -> Solution:
         space, model = self.space.only(self.mask(loss)), self.model
         solve = partial(minimise, space=space, max_iter=model.max_iter)
         stride = len(loss.weight) // max(_SAMPLE_ROWS, _ROWS_PER_PARAMETER * len(loss.slots))
@@ -207,7 +226,7 @@ class GEEProblem(Problem):
         # Far from the minimum, DᵀD steers better than the Hessian.
         n_first = min(_SCORING_STEPS, model.max_iter // 2) * (start is self.start)
         for _ in range(n_first):
-            first = newton_step(start, loss(start, True, expected=True), space, _FIRST_RADIUS)
+            first = newton_step(start, loss.scoring(start), space, _FIRST_RADIUS)
             start = np.clip(start + first.move, first.low, first.high)
         solution = solve(loss, start, tol=np.sqrt(model.tol), max_iter=model.max_iter - n_first)
         # The next step squares the error. If it is short, it needs no evaluation of its own.
@@ -218,8 +237,7 @@ class GEEProblem(Problem):
         elif step:
             solution = solve(loss, x, tol=model.tol, max_iter=model.max_iter - n_iter)
             x, n_iter = solution.x, n_iter + solution.n_iter
-        expected = loss(x, True, expected=True)
-        return replace(solution, x=x, n_iter=n_iter, at=expected), solution.at.hessian
+        return replace(solution, x=x, n_iter=n_iter)
 
     def _misfit(
         self, entries: list[Entry], hessian: Array, meat: Array, sandwich: Array
@@ -230,10 +248,9 @@ class GEEProblem(Problem):
         sandwich with their true slope holds without that, and is what a bootstrap finds.
         """
         free = np.ix_(self.space.free, self.space.free)
-        inverse = np.zeros_like(hessian)
-        inverse[free] = np.linalg.pinv(
-            hessian[free] * self.data.target.weight.sum(), hermitian=True
-        )
+        inverse, slope = np.zeros_like(hessian), hessian[free] * self.data.target.weight.sum()
+        found = solve_definite(slope, np.eye(len(slope)))
+        inverse[free] = np.linalg.pinv(slope, hermitian=True) if found is None else found
         ratio = np.sqrt(divide(np.diag(inverse @ meat @ inverse), np.diag(sandwich)))
         return [
             Diagnostic("link_misfit", plain(each.part), each.term.name, {"ratio": float(own)})
@@ -246,19 +263,18 @@ class GEEProblem(Problem):
 
     def fit(self, start: Array | None = None) -> Fit:
         start, size = self.start if start is None else start, len(self.start)
-        solved = [self._solve(loss, start) for loss in self.causes]
-        solutions = [(self.mask(c), s) for c, (s, _) in zip(self.causes, solved, strict=True)]
+        solutions = [(self.mask(loss), self._solve(loss, start)) for loss in self.causes]
         nothing = Solution(start, 0.0, Evaluation(0.0), 0)
         solution = merge_solutions([(np.zeros(size, dtype=bool), nothing), *solutions], start)
-        found, meat = self.curvature(solution), np.zeros((size, size))
-        if self.causes:
-            meat = self.data.sampling.variance(_scores(self.causes, solution.x))
+        expected, meat = _bread_and_meat(self.causes, solution.x, self.data.sampling)
+        hessian = solution.at.hessian
+        solution = replace(solution, at=solution.at._replace(hessian=expected))
+        found = self.curvature(solution)
         entries = _entries(self, self.own, self.slots, solution.x)
         sandwich, times = found.inverse @ meat @ found.inverse, thin(self.own.times)
         fit = self.report(entries, solution, found, sandwich, self.curves, times=times)
         fit = fit.with_diagnostics(levels_without_cases(entries, self.data, times[-1]))
-        if solved and fit.converged and not (self.model.alpha or found.flat.size):
-            hessian = total(each for _, each in solved)
+        if solutions and fit.converged and not (self.model.alpha or found.flat.size):
             fit = fit.with_diagnostics(self._misfit(entries, hessian, meat, sandwich))
         return fit.with_diagnostics(far_from_data(fit, self.data))
 

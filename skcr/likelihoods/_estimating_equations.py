@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
-from skcr._arrays import BLOCK, add_block, blocks
+from skcr._arrays import BLOCK, add_block, blocks, weighted_gram
 from skcr._common import Array
 from skcr.distributions._jet import Value, expm1
 from skcr.distributions._special import capped_exp
@@ -80,6 +81,11 @@ class SquaredError:
     def _share(self) -> Array:
         return self.weight / self.weight.sum()
 
+    @cached_property
+    def _ones(self) -> Array:
+        """A product with these is faster than a sum over the times."""
+        return np.ones(len(self.response))
+
     def take(self, rows: Array, weight: Array) -> "SquaredError":
         design, response = self.design.T.take(rows, axis=1).T, self.response.take(rows, axis=1)
         return replace(self, design=design, response=response, weight=weight)
@@ -97,33 +103,60 @@ class SquaredError:
     def __call__(self, x: Array, derivatives: bool, expected: bool = False) -> Evaluation:
         """With `expected`, the Hessian is DᵀD, as the GEE's sandwich has it."""
         n_times, size = len(self.response), len(self.slots)
-        value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
-        by_time, ones = np.zeros(n_times), np.ones(n_times)
+        value, gradient, lower = 0.0, np.zeros(size), np.zeros((size, size))
         for rows in self._blocks():
             (error, slope, bend), share = self._errors(x, rows), self._share[rows]
             value += 0.5 * float(np.einsum("ti,ti->i", error, error) @ share)
             if not derivatives:
                 continue
-            design = self.design[rows].T
-            weighted = design * share
-            bend *= 0.0 if expected else error
+            if expected:
+                np.square(slope, out=bend)
+            else:
+                bend *= error
+                bend += slope * slope
             pull = np.multiply(error, slope, out=error)
-            bend += np.square(slope, out=slope)
             gradient[:n_times] += pull @ share
-            gradient[n_times:] += weighted @ (ones @ pull)
-            by_time += bend @ share
-            hessian[n_times:, :n_times] += weighted @ bend.T
-            weighted *= ones @ bend
-            hessian[n_times:, n_times:] += weighted @ design.T
-        hessian[:n_times, :n_times] = np.diag(by_time)
-        hessian[:n_times, n_times:] = hessian[n_times:, :n_times].T
-        whole = Evaluation(value, np.zeros(len(x)), np.zeros((len(x), len(x))))
+            gradient[n_times:] += (self._ones @ pull * share) @ self.design[rows]
+            self._add_curvature(bend, rows, lower)
+        return self.among_all(len(x), value, gradient, lower)
+
+    def _add_curvature(self, bend: Array, rows: slice, lower: Array) -> None:
+        """To a Hessian that lacks the block above the diagonal, from those by the predictors."""
+        n_times, share, design = len(bend), self._share[rows], self.design[rows]
+        weighted = design.T * share
+        lower.ravel()[:: len(lower) + 1][:n_times] += bend @ share
+        lower[n_times:, :n_times] += weighted @ bend.T
+        weighted *= self._ones @ bend
+        lower[n_times:, n_times:] += weighted @ design
+
+    def among_all(self, size: int, value: float, gradient: Any, lower: Array) -> Evaluation:
+        """As a function of all `size` parameters."""
+        n_times = len(self.response)
+        whole = Evaluation(value, np.zeros(size), np.zeros((size, size)))
+        lower[:n_times, n_times:] = lower[n_times:, :n_times].T
         whole.gradient[self.slots] = gradient
-        add_block(whole.hessian, self.slots, hessian)
+        add_block(whole.hessian, self.slots, lower)
         return whole
 
-    def add_scores(self, x: Array, rows: slice, out: Array) -> None:
-        """Write some rows' scores into `out`, which has the shape (parameters, rows)."""
+    def scoring(self, x: Array) -> Evaluation:
+        """The gradient and DᵀD. Without coefficients, all rows have the same means."""
+        n_times, own = len(self.response), x[self.slots]
+        if own[n_times:].any():
+            return self(x, True, expected=True)
+        mean, slope, _ = (each[:, 0] for each in _MEANS[self.link](own[:n_times], np.zeros(1)))
+        share, square, lower = self._share, slope * slope, np.zeros((len(own), len(own)))
+        by_row = (slope @ mean - slope @ self.response) * share
+        gradient = np.concatenate([slope * (mean - self.response @ share), by_row @ self.design])
+        lower[:n_times, :n_times] = np.diag(square)
+        lower[n_times:, :n_times] = np.outer(share @ self.design, square)
+        lower[n_times:, n_times:] = square.sum() * weighted_gram(self.design, share)
+        return self.among_all(len(x), np.nan, gradient, lower)
+
+    def add_scores(self, x: Array, rows: slice, out: Array, lower: Array) -> None:
+        """Write some rows' scores into `out`, which has the shape (parameters, rows), and add their
+        share of DᵀD to `lower`, which `among_all` completes.
+        """
         (error, slope, _), n_times = self._errors(x, rows), len(self.response)
         out[self.slots[:n_times]] = pull = np.multiply(error, slope, out=error)
-        out[self.slots[n_times:]] = self.design[rows].T * pull.sum(axis=0)
+        out[self.slots[n_times:]] = self.design[rows].T * (self._ones @ pull)
+        self._add_curvature(np.square(slope, out=slope), rows, lower)

@@ -106,7 +106,8 @@ class JointModel(ABC):
         self, margins: Margins, cumulative: Sequence[Array], hazards: Sequence[Array]
     ) -> tuple[Array, list[Array]]:
         """`first_event` from the causes' `plain_rates`, with densities in place of logarithms."""
-        free = np.exp(-total(cumulative))
+        free = -total(cumulative)
+        np.exp(free, out=free)
         return free, [hazard * free for hazard in hazards]
 
     def incidence_of_many(self, margins: Margins, times: Array) -> Array:

@@ -25,5 +25,10 @@ def plain_rates(
     if not c:
         return np.exp(log_cumulative + level) * risk, hazard
     odds = c * np.exp(log_cumulative + level) * risk
-    bracket = 1.0 + odds
-    return (np.log1p(odds) if c < _SMALL_LINK else np.log(bracket)) * (1.0 / c), hazard / bracket
+    if c < _SMALL_LINK:
+        return np.log1p(odds) / c, hazard / (1.0 + odds)
+    bracket = np.add(odds, 1.0, out=odds)
+    hazard /= bracket
+    cumulative = np.log(bracket, out=bracket)
+    cumulative *= 1.0 / c
+    return cumulative, hazard

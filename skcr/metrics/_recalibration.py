@@ -53,7 +53,7 @@ def _solve(equations: SquaredError, start: Array, free: Array) -> tuple[Array, f
     if not np.abs(bread @ at.gradient[free]).max() < _RUNS_OFF:
         return np.full(2, np.nan), np.nan
     scores = np.zeros((2, len(weight)))
-    equations.add_scores(solution.x, slice(None), scores)
+    equations.add_scores(solution.x, slice(None), scores, np.zeros((2, 2)))
     influence = bread[-1] @ scores[free] / weight.sum()
     return solution.x, float(np.sqrt(weight @ influence**2))
 

@@ -14,6 +14,13 @@ from skcr.results._model import Fitted
 MOST_KEPT, _FEW_COLUMNS = 5_000_000, 20
 
 
+def _like(risk: Array, values: Array) -> Array:
+    """A copy of `values` whose axes are in the same order in memory as those of `risk`."""
+    out = np.empty_like(risk, shape=values.shape)
+    out[...] = values
+    return out
+
+
 class RepeatedBrier:
     """Σ w (r − o)² is Σ w r² − 2 Σ w o r + Σ w o, whose factors the outcomes o alone give.
 
@@ -31,13 +38,18 @@ class RepeatedBrier:
             _, first, same = np.unique(table, axis=0, return_index=True, return_inverse=True)
             self.rows, ones = self.rows.take(first), np.ones(len(table))
             factors = [bin_sums(same.ravel(), len(first), ones, each) for each in factors]
-        self.square, self.linear = factors[0], np.stack(factors[1:], axis=1)
-        self.constant = float(self.linear.sum())
+        self.constant = float(sum(each.sum() for each in factors[1:]))
+        self.square, self.linear = factors[0][:, None], 2.0 * np.stack(factors[1:], axis=1)
+        self._laid_out = False
 
     def __call__(self, model: Fitted) -> float:
         """Of a model that codes rows as the one of `scoring` did."""
         score = self.constant
         for block, risk in model.risks_of(self.rows, self.times, self.causes):
-            score += np.einsum("it,ikt,ikt->", self.square[block], risk, risk)
-            score -= 2.0 * np.einsum("ikt,ikt->", self.linear[block], risk)
+            if not self._laid_out:
+                self.square, self.linear = _like(risk, self.square), _like(risk, self.linear)
+                self._laid_out = True
+            slope = self.square[block] * risk
+            slope -= self.linear[block]
+            score += np.einsum("ikt,ikt->", slope, risk)
         return float(score)

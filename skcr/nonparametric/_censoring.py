@@ -133,7 +133,11 @@ class CensoringWeights:
         weight = np.multiply(self.events.weight[rows, None], self.share(times), order=order)
         if enter is not None:
             weight *= np.less_equal(enter[rows, None], steps, order=order)
-        np.copyto(weight, self.of_event[rows, None], where=done)
+        if order == "C":
+            np.copyto(weight, self.of_event[rows, None], where=done)
+        else:  # Down a column, `done` has no pattern, and a choice costs more than two products.
+            weight *= ~done
+            weight += np.multiply(done, self.of_event[rows, None], order=order)
         return weight, done
 
     def grid(self, horizon: float | None) -> Array:

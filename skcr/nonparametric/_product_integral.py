@@ -3,6 +3,7 @@
 from functools import cache, cached_property
 from itertools import combinations_with_replacement
 from math import comb, factorial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,7 @@ _BLOCK_COST, _TERM_COST, _CALL_COST, _DEGREE_COST = 0.25, 0.008, 80.0, 2500.0
 _DEARER = 3.0
 # The numbers in one pass over the merged blocks, which stay in cache.
 _CACHED = 160_000
+_RUN = 12
 
 
 def before(values: Array, first: float) -> Array:
@@ -82,41 +84,8 @@ class ProductIntegral:
         return self._plain(risk) if merged is None else merged(risk)
 
     @cached_property
-    def _between_stops(self) -> tuple[sparse.csc_array, Array]:
-        """The matrix that takes values at the jumps to their sums times each cause's jumps, since
-        the stop before; and each stop's place among the distinct ones.
-        """
-        n_causes, n_jumps = self.jumps.shape
-        ends, back = np.unique(self.stops, return_inverse=True)
-        interval = np.searchsorted(ends, np.arange(n_jumps), side="right")
-        rows = (interval[:, None] * n_causes + np.arange(n_causes)).ravel()
-        starts, shape = np.arange(n_jumps + 1) * n_causes, (len(ends) * n_causes, n_jumps)
-        return sparse.csc_array((self.jumps.T.ravel(), rows, starts), shape), back
-
-    def _plain(self, risk: Array) -> Array:
-        """As `integrate_jumps`, with the subjects along the contiguous axis.
-
-        Without `product_limit` the event-free probability is exp(−H), and no jump is scaled.
-        """
-        (matrix, back), jumps = self._between_stops, self.jumps.T
-        out = np.zeros((len(back), *risk.shape))
-        for rows in blocks(risk.shape[1] * bool(jumps.size), len(jumps), _CACHED):
-            own = risk[:, rows]
-            free = np.empty((len(jumps) + 1, own.shape[1]))
-            free[0], total = 1.0, np.matmul(jumps, own, out=free[1:])
-            # The jumps that may add up to more than 1.
-            large = np.flatnonzero((jumps @ own.max(axis=1) > 1.0) & self.product_limit)
-            scale = np.maximum(total[large], 1.0)
-            total[large] /= scale
-            if self.product_limit:
-                np.subtract(1.0, total, out=total)
-            else:
-                np.exp(-total, out=total)
-            share = np.multiply.accumulate(free, axis=0, out=free)[:-1]
-            share[large] /= scale
-            gained = accumulate(np.add, (matrix @ share).reshape(-1, *own.shape))
-            np.multiply(gained[back], own, out=out[..., rows])
-        return out.transpose(1, 2, 0)
+    def _plain(self) -> "_Plain":
+        return _Plain(self.jumps, self.stops, self.product_limit)
 
     def _merge(self, top: float, n_subjects: float, at_once: int) -> "_Merged | None":
         """The cheapest merging for risks up to `top`; None if the plain product is cheaper."""
@@ -126,23 +95,87 @@ class ProductIntegral:
             lowest = np.cumsum(jumps[jumps.any(axis=1)], axis=1).min(axis=0)
             jumps = jumps[:, : np.searchsorted(lowest, 4 * _ALL_GONE) + 1]
         total, (n_causes, n_jumps) = jumps.sum(axis=0), jumps.shape
-        options, stops = {(0, 0.0): n_subjects * self.jumps.shape[1]}, self.stops.clip(0, n_jumps)
+        stops = self.stops.clip(0, n_jumps)
         between = np.diff(np.append(0.0, np.cumsum(total))[np.unique(stops)], prepend=0.0)
-        for degree in range(2, _HIGHEST_DEGREE + 1):
-            n_terms = comb(n_causes + degree - 1, n_causes)
-            reach = (_ACCURACY * factorial(degree + 1)) ** (1 / degree)
-            n_blocks = min(n_jumps, np.ceil(between / _width(total, reach)).sum())
-            if n_terms <= _MOST_TERMS:
-                per_block = _BLOCK_COST + n_terms * _TERM_COST + min(_CALL_COST / at_once, 1.0)
-                prepare = n_terms * (n_jumps + n_subjects / 10) + degree * _DEGREE_COST
-                options[degree, reach] = _DEARER * (n_subjects * n_blocks * per_block + prepare)
-        degree, reach = min(options, key=options.__getitem__)
-        return _Merged(jumps, stops, self.product_limit, top, degree, reach) if degree else None
+        degree, n_terms, reach = _degrees(n_causes)
+        n_blocks = np.ceil(between / _width(total, reach)[:, None]).sum(axis=1).clip(0, n_jumps)
+        per_block = _BLOCK_COST + n_terms * _TERM_COST + min(_CALL_COST / at_once, 1.0)
+        prepare = n_terms * (n_jumps + n_subjects / 10) + degree * _DEGREE_COST
+        cost = _DEARER * (n_subjects * n_blocks * per_block + prepare)
+        if cost.min(initial=np.inf) >= n_subjects * self.jumps.shape[1]:
+            return None
+        best = cost.argmin()
+        return _Merged(jumps, stops, self.product_limit, top, int(degree[best]), reach[best])
 
 
-def _width(total: Array, reach: float) -> float:
+class _Plain:
+    """As `integrate_jumps`, with the subjects along the contiguous axis.
+
+    Without `product_limit` the event-free probability is exp(−H), and no jump is scaled.
+    A running product waits for each factor in turn, so the jumps are cut into runs of `_RUN` that
+    advance together: jump j is in the row (j mod `_RUN`, j div `_RUN`).
+    """
+
+    def __init__(self, jumps: Array, stops: Array, product_limit: bool) -> None:
+        (n_causes, n_jumps), self.product_limit = jumps.shape, product_limit
+        number = np.arange(-(-n_jumps // _RUN) * _RUN).reshape(-1, _RUN).T.ravel()
+        padded = np.zeros((len(number), n_causes))
+        padded[:n_jumps] = jumps.T
+        self.jumps = padded.take(number, axis=0)
+        ends = np.sort(stops)
+        self.back = slice(None) if (ends == stops).all() else np.searchsorted(ends, stops)
+        interval = np.searchsorted(ends, np.minimum(number, n_jumps - 1), side="right")
+        rows = (interval[:, None] * n_causes + np.arange(n_causes)).ravel()
+        starts, shape = np.arange(len(number) + 1) * n_causes, (len(stops) * n_causes, len(number))
+        # From values at the jumps to their sums times each cause's jumps, since the stop before.
+        self.between_stops = sparse.csc_array((self.jumps.ravel(), rows, starts), shape)
+
+    def __call__(self, risk: Array) -> Array:
+        if not self.jumps.size:
+            return np.zeros((*risk.shape, self.between_stops.shape[0] // len(risk)))
+        parts = [
+            self._of(risk[:, rows]) for rows in blocks(risk.shape[1], len(self.jumps), _CACHED)
+        ]
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)).transpose(1, 2, 0)
+
+    def _of(self, risk: Array) -> Array:
+        """Shape (stops, causes, subjects)."""
+        n_runs, n_subjects = len(self.jumps) // _RUN, risk.shape[1]
+        free = np.empty((_RUN + 1, n_runs, n_subjects))
+        share, factors = (own.reshape(-1, n_subjects) for own in (free[:-1], free[1:]))
+        np.matmul(self.jumps, -risk, out=factors)
+        # The jumps that may add up to more than 1.
+        large = np.flatnonzero((self.jumps @ risk.max(axis=1) > 1.0) & self.product_limit)
+        if len(large):
+            factors[large] /= (scale := np.maximum(-factors[large], 1.0))
+        if self.product_limit:
+            factors += 1.0
+        else:
+            np.exp(factors, out=factors)
+        free[0, 0] = 1.0
+        np.multiply.accumulate(free[1:, :-1].prod(axis=0), axis=0, out=free[0, 1:])
+        accumulate(np.multiply, free[:-1])
+        if len(large):
+            share[large] /= scale
+        gained = accumulate(np.add, (self.between_stops @ share).reshape(-1, *risk.shape))
+        gained *= risk
+        return gained[self.back]
+
+
+@cache
+def _degrees(n_causes: int) -> Array:
+    """The degrees to choose from, their numbers of terms, and the hazard that each can span."""
+    options = [
+        (degree, n_terms, (_ACCURACY * factorial(degree + 1)) ** (1 / degree))
+        for degree in range(2, _HIGHEST_DEGREE + 1)
+        if (n_terms := comb(n_causes + degree - 1, n_causes)) <= _MOST_TERMS
+    ]
+    return np.reshape(options, (-1, 3)).T
+
+
+def _width(total: Array, reach: Any) -> Array:
     """The hazard after which a block ends, so that its last jump keeps it within `reach`."""
-    return reach - min(float(total.max(initial=0.0)), reach / 2)
+    return reach - np.minimum(total.max(initial=0.0), reach / 2)
 
 
 @cache
@@ -169,7 +202,9 @@ class _Merged:
         self.product_limit, self.top, self.degree = product_limit, top, degree
         total, n_jumps = jumps.sum(axis=0), jumps.shape[1]
         large = total > reach / 2
-        chunks = list(blocks(n_jumps, budget=max(2048, n_jumps // 64)))
+        # Each chunk begins a block. They are as long as the memory for their terms allows.
+        n_chunks = min(len(jumps) * len(_terms(len(jumps), degree - 1)[0]) // 2 + 1, 64)
+        chunks = list(blocks(n_jumps, budget=max(2048, -(-n_jumps // n_chunks))))
         is_start = np.append(large, True) | np.append(True, large)
         is_start[stops] = is_start[[chunk.start for chunk in chunks]] = True
         # Further blocks are needed only where the hazard since the last of those is too much.

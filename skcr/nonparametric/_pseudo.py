@@ -1,10 +1,11 @@
 """Pseudo-observations: the exact jackknife of Aalen–Johansen."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from skcr._arrays import blocks, divide
+from skcr._arrays import BLOCK, blocks, divide
 from skcr._common import Array, check_result_size
 from skcr.nonparametric._life_table import life_table
 from skcr.nonparametric._product_integral import integrate_jumps
@@ -13,14 +14,13 @@ from skcr.targets._records import Events
 from skcr.targets._vectors import as_times, steps_by
 
 
-def pseudo_risks(events: Events, times: Array) -> Array:
-    """n F̂ − (n − 1) F̂₋ᵢ for each cause, time and row: shape (K, T, n).
+def _by_block(events: Events, times: Array) -> Iterator[tuple[slice, Array]]:
+    """n F̂ − (n − 1) F̂₋ᵢ for each cause, time and row of a block: shape (K, T, rows).
 
     Leaving a row out lowers each risk set up to its own time by one, whichever row it is. So one
     pass with the lowered risk sets serves all rows, and after its own time each rejoins the
     original hazards. With weights, one copy is left out, or the smallest weight if that is less.
     """
-    check_result_size(len(events), len(events.labels) + 1, len(times), remedy="Merge rare causes")
     table, unit = life_table(events), min(1.0, float(events.weight.min()))
     copies, stops = events.weight.sum() / unit, steps_by(table.times, times)
     fewer = table.at_risk - unit
@@ -30,9 +30,9 @@ def pseudo_risks(events: Events, times: Array) -> Array:
     free = table.event_free()
     lowered, lowered_free = integrate_jumps(divide(table.failed, fewer))
     lowered = np.hstack([start, lowered])
-    out, reached = np.empty((len(whole), len(times), len(events))), whole[:, stops, None]
+    reached = whole[:, stops, None]
     waiting = reached + (copies - 1.0) * (reached - lowered[:, stops, None])
-    for rows in blocks(len(events), 4):
+    for rows in blocks(len(events), len(whole) * len(times), 4 * BLOCK):
         own = events.ranked.exit[rows]
         is_own = events.code[rows] == np.arange(1, len(whole) + 1)[:, None]
         jump = divide(table.failed.take(own, axis=1) - unit * is_own, fewer.take(own))
@@ -42,17 +42,33 @@ def pseudo_risks(events: Events, times: Array) -> Array:
         level = lowered.take(own, axis=1) + before * jump - ratio * whole.take(own + 1, axis=1)
         level *= copies - 1.0
         factor = 1.0 + (copies - 1.0) * (1.0 - ratio)
-        for j, stop in enumerate(stops):
-            out[:, j, rows] = np.where(own < stop, reached[:, j] * factor - level, waiting[:, j])
+        # Products with 0 and 1 are exact, and faster than a choice that has no pattern.
+        done, values = own < stops[:, None], reached * factor
+        values -= level[:, None]
+        values *= done
+        values += waiting * ~done
+        yield rows, values
+
+
+def _check_size(events: Events, times: Array) -> None:
+    check_result_size(len(events), len(events.labels) + 1, len(times), remedy="Merge rare causes")
+
+
+def pseudo_risks(events: Events, times: Array) -> Array:
+    """The pseudo-observations of each cause: shape (K, T, n)."""
+    _check_size(events, times)
+    out = np.empty((len(events.labels), len(times), len(events)))
+    for rows, values in _by_block(events, times):
+        out[..., rows] = values
     return out
 
 
 def jackknife(events: Events, times: Array) -> Array:
-    """`pseudo_risks` in the shape (n, K + 1, T), with slice 0 for the event-free."""
-    risks = pseudo_risks(events, times).transpose(2, 0, 1)
-    out = np.empty((len(risks), risks.shape[1] + 1, len(times)))
-    for rows in blocks(len(out), out[0].size):
-        out[rows, 0], out[rows, 1:] = 1.0 - risks[rows].sum(axis=1), risks[rows]
+    """The same in the shape (n, K + 1, T), with slice 0 for the event-free."""
+    _check_size(events, times)
+    out = np.empty((len(events), len(events.labels) + 1, len(times)))
+    for rows, values in _by_block(events, times):
+        out[rows, 0], out[rows, 1:] = 1.0 - values.sum(axis=0).T, values.transpose(2, 0, 1)
     return out
 
 

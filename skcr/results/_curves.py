@@ -11,6 +11,7 @@ import numpy as np
 from skcr._common import Array
 from skcr._public import record
 from skcr.data._columns import Rows
+from skcr.distributions._jet import total
 from skcr.results._conditional import ahead, at_times_and_start, conditional
 from skcr.results._estimates import normal_quantile
 
@@ -97,12 +98,13 @@ class Curves(ABC):
 
         def predict(rows: Rows) -> Array:
             risks = incidence(rows)
-            out = np.empty((len(rows), risks.shape[1] + 1, len(times)))
+            # Laid out as the risks are, so that no pass here transposes them.
+            out = np.empty_like(risks, shape=(len(rows), risks.shape[1] + 1, len(times)))
             np.clip(risks, 0.0, 1.0, out=out[:, 1:])
             if (out[:, 1:, 1:] < out[:, 1:, :-1]).any():
                 # Rounding can undo the last digit of a curve that has levelled off.
                 out[:, 1:] = np.maximum.accumulate(out[:, 1:], axis=2)
-            np.maximum(1.0 - out[:, 1:].sum(axis=1), 0.0, out=out[:, 0])
+            np.maximum(1.0 - total(out[:, 1:].swapaxes(0, 1)), 0.0, out=out[:, 0])
             return out
 
         return predict

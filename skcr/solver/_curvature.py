@@ -16,7 +16,7 @@ _ROUNDING = 1e-15
 # Constraints that are this nearly parallel are one. A derivative above the last overflows.
 _PARALLEL, _LARGEST = 1e-9, 1e200
 # From this many parameters on, it pays to try whether eigenvectors can be done without.
-_MANY = 100
+_MANY = 20
 
 
 @dataclass(frozen=True)

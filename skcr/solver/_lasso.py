@@ -105,6 +105,8 @@ class ElasticNetPath:
         # With rows to spare, a minimum moves in proportion to the penalty. With few, it runs off
         # as the logarithm.
         scale = float if np.count_nonzero(x) * _SPARE_ROWS < self.loss.n_predictors else log
+        if scale is float and self._quadratic and not self.unit.l1.any():
+            return self._along_ridge(self._quadratic, alpha)
         guess = extrapolate([(scale(a), own) for a, own in known], scale(alpha))
         kinked = (self.unit.l1 > 0) & (known[0][1] * x <= 0)
         if kinked.any():
@@ -112,6 +114,21 @@ class ElasticNetPath:
                 [(scale(a), own[kinked]) for a, own in known[-2:]], scale(alpha)
             )
         guess[(guess * x <= 0) & (self.unit.l1 > 0)] = 0.0
+        return guess
+
+    def _along_ridge(self, model: Quadratic, alpha: float) -> Array:
+        """For a quadratic loss, (H + alpha · ridge) x is the same all along the path. So that is
+        carried onward, as a function of how far the parameters have been shrunk.
+        """
+        slots, guess = self._some.slots[model.places], self.x.copy()
+        ridge, last = self.unit.l2[slots], self.x[slots]
+        shrinking = ridge @ (last * last) / max(last @ model.hessian.times(last), 1e-300)
+        known = [
+            (a / (1.0 + a * shrinking), model.hessian.times(x[slots]) + a * ridge * x[slots])
+            for a, x in self._known
+        ]
+        pull = extrapolate(known, alpha / (1.0 + alpha * shrinking))
+        guess[slots] = model.solve(alpha * ridge, np.ones(len(slots), dtype=bool), pull)
         return guess
 
     def _solve(self, space: Space, x: Array, working: Array, tol: float) -> None:

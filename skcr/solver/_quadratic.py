@@ -109,7 +109,7 @@ class Quadratic:
         self.hessian, self.places = hessian, places
         self._last: tuple[bytes, Solver] | None = None
 
-    def _solve(self, ridge: Array, among: Array, vector: Array) -> Array:
+    def solve(self, ridge: Array, among: Array, vector: Array) -> Array:
         key = among.tobytes() + ridge.tobytes()
         if self._last is None or self._last[0] != key:
             self._last = key, self.hessian.factorised(ridge, among)
@@ -124,7 +124,7 @@ class Quadratic:
         point, pull, lowest, moving = np.zeros(len(x)), slope, 0.0, moving.copy()
         while moving.any():
             target = point.copy()
-            target[moving] -= self._solve(ridge, moving, pull)
+            target[moving] -= self.solve(ridge, moving, pull)
             crossing = (x + target) * sign < 0
             if not crossing.any():
                 return target

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcr._arrays import stable_sort
 from skcr._common import Array, check_lengths, refuse_rows
 from skcr.data._frames import to_pandas
 
@@ -160,8 +161,8 @@ def weighted_quantile(values: Array, weight: Array, levels: Any) -> Array:
     if weight.min() == weight.max():
         values, share = np.sort(values), np.arange(1, len(values) + 1) / len(values)
     else:
-        order = np.argsort(values)
-        values, share = values[order], np.cumsum(weight[order]) / weight.sum()
+        order, values = stable_sort(values)
+        share = np.cumsum(weight[order]) / weight.sum()
     ends = np.searchsorted(share, np.add.outer([-1e-11, 1e-11], levels))
     return values[np.minimum(ends, len(values) - 1)].mean(axis=0)
 

@@ -180,22 +180,19 @@ def bin_sums(index: Array, size: int, weight: Array, design: Array | None = None
         dense[index, np.arange(len(index))] = weight
         return dense[:size] @ design
     if all_at_once(design):
-        return (_bins(index, size, weight) @ design)[:size]
+        bins = sparse.csc_array((weight, index, np.arange(len(index) + 1)), (size + 1, len(index)))
+        return (bins @ design)[:size]
     out = np.empty((size, design.shape[1]), order="F")
     for result, sums in zip(out.T, bin_columns(index, size, weight, design), strict=True):
         result[:] = sums
     return out
 
 
-def _bins(index: Array, size: int, weight: Array) -> sparse.csc_array:
-    return sparse.csc_array((weight, index, np.arange(len(index) + 1)), (size + 1, len(index)))
-
-
 def bin_columns(index: Array, size: int, weight: Array, design: Array) -> Iterator[Array]:
     """`bin_sums` of one column at a time."""
-    if len(design) <= _SHORT_COLUMN or design.shape[1] < 2:
+    if len(design) <= _SHORT_COLUMN or design.shape[1] < 2 or not size:
         return (bin_sums(index, size, weight * column) for column in design.T)
-    bins = _bins(index, size, weight)
+    bins = sparse.coo_array((weight, (index, np.arange(len(index)))), (size + 1, len(index)))
     return ((bins @ column)[:size] for column in design.T)
 
 

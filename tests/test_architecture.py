@@ -71,7 +71,7 @@ def test_the_solver_imports_nothing_of_survival_analysis():
         for path in PACKAGE.glob("solver/*.py")
         for name in re.findall(r"from skcr\.(\w+)", path.read_text(encoding="utf-8"))
     }
-    assert imported == {"_common", "solver"}
+    assert imported == {"_arrays", "_common", "solver"}
 
 
 @pytest.mark.parametrize("folder", ["inference", "plotting", "model_selection", "metrics"])

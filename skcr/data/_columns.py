@@ -223,7 +223,9 @@ class Columns:
                 name = self.design_names()[int(np.argmin(np.isfinite(squares)))]
                 raise ValueError(f"Column {name!r} of X is too large to square. Change its unit.")
             # The rounding of the mean is itself an offset, which a constant column would show.
-            spread = np.sqrt(np.maximum(squares - (share @ design) ** 2, 0.0))
+            flat = np.flatnonzero(np.sqrt(squares) <= 1e-4 * np.abs(center))
+            offset = np.bincount(flat, share @ design[:, flat], n_columns)
+            spread = np.sqrt(np.maximum(squares - offset**2, 0.0))
             scale = np.where(spread <= 1e-13 * np.abs(center), np.inf, spread)
             design *= 1.0 / scale
             gram = gram if wide else gram / scale / scale[:, None]

@@ -224,10 +224,8 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
     rows = columns.training_rows(rows, table, used)
     robust = bool(getattr(model, "robust", False))
     sampling = _sampling(target, None if groups is None else groups[used], robust)
-    sandwich, kept = (
-        sampling.survey or supports.sandwich,
-        np.bincount(used, minlength=len(kept)) > 0,
-    )
+    sandwich = sampling.survey or supports.sandwich
+    kept = kept if len(used) == len(kept) else np.bincount(used, minlength=len(kept)) > 0
     origin = used.astype(np.min_scalar_type(len(kept))) if supports.in_time_order else None
     return Data(
         rows, target, sampling, kept, columns, correlation, sandwich, changing, wide, origin=origin

@@ -51,7 +51,7 @@ def meets_an_event(events: Events) -> Array:
     """The rows that are at risk at the time of some event."""
     _, exit, enter, _ = events.ranked
     if enter is None:
-        return exit >= exit[events.observed].min()
+        return exit >= exit.take(np.flatnonzero(events.observed)).min()
     so_far = np.append(0, np.cumsum(np.bincount(exit, events.observed)))
     return so_far[exit + 1] > so_far[enter]
 

@@ -13,6 +13,7 @@ from skcr.estimators._base import RiskEstimator, fit_of
 from skcr.estimators._docs import estimator
 from skcr.estimators._methods import predict_cumulative_hazard
 from skcr.likelihoods._hazard_models import CauseSpecificHazards
+from skcr.nonparametric._life_table import life_table
 from skcr.results._curves import Centred
 from skcr.results._fit import Fit
 from skcr.results._hazard_curves import HazardCurves
@@ -80,7 +81,15 @@ class AalenJohansen(RiskEstimator):
         cohort = replace(data.cohort(), rows=Rows(np.empty((len(data.rows), 0)), data.rows.stratum))
         hazards = CauseSpecificHazards(np.empty((len(data.target.labels), 0), dtype=np.intp), False)
         none = Centred(np.empty(0), np.empty(0, dtype=bool), np.empty((0, 0)), np.empty((0, 0)))
-        steps = Steps.of(cohort, hazards.fits(cohort, none.value))
+        if cohort.rows.stratum.any():
+            steps = Steps.of(cohort, hazards.fits(cohort, none.value))
+        else:
+            table = life_table(cohort.target)
+            own = np.flatnonzero(table.failed.any(axis=0))
+            failed = table.failed.take(own, axis=1)
+            # Taking late entrants away can round a small risk set below its own failures.
+            jumps = failed / np.maximum(table.at_risk[own], failed.sum(axis=0))
+            steps = Steps(table.times[own], np.array([0, len(own)]), jumps)
         return Fit.of(data, with_states(HazardCurves(hazards, steps, cohort, none)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -64,8 +64,7 @@ class Likelihood:
             for rows in self._sorted(each)
             for block in make_blocks(self.design, self.weight, rows, each.data)
         ]
-        first = [block for each, block in self.blocks if each is self.contributions[0]]
-        self._whole = first[0] if len(first) == 1 else None
+        self._n_first = sum(each is self.contributions[0] for each, _ in self.blocks)
         self._last = _Pass(b"", None, np.nan, Evaluation(np.nan), None)
         self._constrains = self.boundary is not None and bool(self.boundary.constrained.any())
         self.has_boundary = self.boundary is not None
@@ -84,12 +83,6 @@ class Likelihood:
             return []
         return make_blocks(self.design, self.weight, entry > 0, {"log_t": log_time(entry)})
 
-    @cached_property
-    def _exit_blocks(self) -> list[Block]:
-        """The rows of the first contribution, in order."""
-        rows, log_t = self.contributions[0].rows, self.contributions[0].data["log_t"]
-        return make_blocks(self.design, self.weight, rows, {"log_t": log_t})
-
     def take(self, rows: Array, weight: Array | None = None) -> "Likelihood":
         """The same model on some of the rows."""
         contributions = [each.take(rows) for each in self.contributions]
@@ -105,36 +98,48 @@ class Likelihood:
             own = block.predictors(margins)
             yield block, own, each.formula(own, **block.data, **extra)
 
-    def _edge(
-        self, margins: Margins, watched: Array, own: Margins | None = None, within: float = _NEAR
-    ) -> _Edge:
+    def _add_to_edge(
+        self,
+        edge: _Edge,
+        block: Block,
+        margins: Margins,
+        watched: Array,
+        own: Margins | None = None,
+        within: float = _NEAR,
+    ) -> None:
         """The rows near the boundary are constrained, and `watched` or `within` so much slack.
 
-        `own` has the margins of all the rows, where their likelihood was taken in one block.
+        `own` has the block's margins, where its likelihood has just been taken.
         """
         boundary: Any = self.boundary
-        edge, power = _Edge(np.full(len(self.weight), np.inf), []), boundary.power(margins)
-        for block in self._exit_blocks if value_of(power) > 0 else ():
-            log_t = block.data["log_t"]
-            given = (own or block.predictors(Margins(self.layout, margins.x))).links_and_logs(log_t)
-            edge.slack[block.rows] = slack = remainder(powered(*map(value_of, (power, *given))))
-            near = boundary.constrained[block.rows] & ((slack < within) | watched[block.rows])
-            if len(near := near.nonzero()[0]):
-                some = block.take(near)
-                if own:
-                    given = [take(each, near) for each in given]
-                else:
-                    given = some.predictors(margins).links_and_logs(log_t[near])
-                edge.near.append((some, log_room(*powered(power, *given))))
+        if value_of(power := boundary.power(margins)) <= 0:
+            return
+        log_t = block.data["log_t"]
+        given = (own or block.predictors(Margins(self.layout, margins.x))).links_and_logs(log_t)
+        edge.slack[block.rows] = slack = remainder(powered(*map(value_of, (power, *given))))
+        near = boundary.constrained[block.rows] & ((slack < within) | watched[block.rows])
+        if len(near := near.nonzero()[0]):
+            some = block.take(near)
+            if own:
+                given = [take(each, near) for each in given]
+            else:
+                given = some.predictors(margins).links_and_logs(log_t[near])
+            edge.near.append((some, log_room(*powered(power, *given))))
+
+    def _edge(self, margins: Margins, watched: Array, within: float = _NEAR) -> _Edge:
+        edge = _Edge(np.full(len(self.weight), np.inf), [])
+        for _, block in self.blocks[: self._n_first]:
+            self._add_to_edge(edge, block, margins, watched, within=within)
         return edge
 
     def _pass(self, x: Array, free: Any, threshold: float, watched: Array | None) -> Any:
         margins, totals = Margins(self.layout, x, free), Totals(self.layout, free is not None)
-        whole = None
-        for block, own, row in self._rows(margins, threshold):
+        edge = None if watched is None else _Edge(np.full(len(self.weight), np.inf), [])
+        for number, (block, own, row) in enumerate(self._rows(margins, threshold)):
             totals.add(block, row)
-            whole = own if block is self._whole else whole
-        return totals.loss(), None if watched is None else self._edge(margins, watched, whole)
+            if edge and watched is not None and number < self._n_first:
+                self._add_to_edge(edge, block, margins, watched, own)
+        return totals.loss(), edge
 
     def evaluate(self, x: Array, free: Any, threshold: float, added: Any = None) -> Evaluation:
         # A new stage begins where the last one ended, and often changes only what is added.
@@ -178,7 +183,9 @@ class Likelihood:
             own = block.rows, value_of(values), row_gradients(self.layout, block, values)
             kept = (own[1] < limit) | watched[block.rows]
             found.append((own[0][kept], own[1][kept], own[2][kept]))
-        return Linearised(*map(np.concatenate, zip(*found, strict=True)))
+        rows, values, gradients = map(np.concatenate, zip(*found, strict=True))
+        order = np.argsort(rows)
+        return Linearised(rows[order], values[order], gradients[order])
 
     def row_values(self, x: Array) -> Array:
         """Each row's log-likelihood."""

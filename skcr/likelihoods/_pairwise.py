@@ -24,6 +24,8 @@ _PATTERNS = (
     lambda log_theta, a, b: PLACKETT.log_conditional(log_theta, b, a),
     PLACKETT.log_density,
 )
+# From so many rows on, that saves more than the further blocks cost.
+_SORTED = 8000
 
 
 def pairs(count: int) -> list[tuple[int, int]]:
@@ -74,9 +76,10 @@ class Pairwise(JointModel):
         return factors
 
     def contributions(self, layout: Layout, target: Outcomes) -> list[Contribution]:
-        return [
-            Contribution(_pairwise, np.ones(len(target), dtype=bool), self._data(layout, target))
-        ]
+        data, rows = self._data(layout, target), np.ones(len(target), dtype=bool)
+        # Rows of one pattern need no taking apart for the first pair's copula.
+        kind = data["failed"][0] + 2 * data["failed"][1] if len(target) >= _SORTED else None
+        return [Contribution(_pairwise, rows, data, kind=kind)]
 
     def draw(self, margins: Margins, labels: Array, ends: Array, random: Any) -> Array:
         layout, everyone = margins.layout, np.arange(margins.n_rows)

@@ -16,6 +16,8 @@ from skcr.solver._newton import Evaluation
 _ROWS = 12_000
 # The derivatives that go through one product with the design.
 _STACKED = 64
+# The numbers in a product for the Hessian's squares, and its fewest rows.
+_TALL, _SHORTEST = 140_000, 500
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,19 @@ def _places(starts: tuple[int, ...], width: int, size: int, first: Any, second: 
     return _Places(squares, stacked, source, target, 1.0 / copies)
 
 
+def _squares(design: Array, weighted: Array, terms: list[Any]) -> Array:
+    """For each term, its weighted sum times the rows' outer products. One tall product is faster
+    than one for each.
+    """
+    (width, n_rows), out = design.shape, np.zeros((len(terms) * len(design), len(design)))
+    for rows in blocks(n_rows * bool(terms), budget=max(_TALL // max(len(out), 1), _SHORTEST)):
+        stack = np.empty((len(terms), width, rows.stop - rows.start))
+        for own, term in zip(stack, terms, strict=True):
+            np.multiply(weighted[:, rows], term[rows] if np.ndim(term) else term, out=own)
+        out += stack.reshape(len(out), -1) @ design[:, rows].T
+    return out.reshape(-1, width, width)
+
+
 class Totals:
     """Weighted sums of row values and of their derivatives by every parameter."""
 
@@ -99,8 +114,8 @@ class Totals:
         places = _places(*self.shape, tuple(row.gradient), tuple(row.hessian))
         terms, design = [*row.gradient.values(), *row.hessian.values()], block.design
         weighted, width = design if block.weight is None else design * block.weight, len(design)
-        for which, i, j in places.squares:
-            product = (weighted * terms[which]) @ design.T
+        products = _squares(design, weighted, [terms[which] for which, *_ in places.squares])
+        for (_, i, j), product in zip(places.squares, products, strict=True):
             self.lines[i : i + width, j : j + width] += product if i != j else 0.5 * product
         sums = np.empty((len(places.stacked), width))
         for first in range(0, len(sums), _STACKED):

@@ -41,6 +41,8 @@ _ACTIVE = 1e-7
 # In `settle_boundary`: the slack of a row near the boundary, how often the quadratic of the others
 # is renewed at most, the move that needs no renewal, and the tolerance of each round.
 _NEAR, _MAX_RENEWALS, _SETTLED, _SETTLING_TOL = 0.01, 6, 1e-3, 1e-8
+# The slack of a row that may come to be near it.
+_IN_REACH = 0.15
 
 
 @dataclass(frozen=True)
@@ -223,10 +225,15 @@ def settle_boundary(
     """
     n_rows, best = len(loss.weight), replace(rough, multipliers=np.empty(0)).eased()
     near = np.zeros(n_rows, dtype=bool)
+    if not (slack := loss.distances(best.x, near).slack).min() < best.threshold:
+        return best
+    # Any other row that reaches the boundary is found by the fit that this start is for.
+    in_reach = np.flatnonzero(slack < _IN_REACH)
+    reachable = loss.take(in_reach)
     for renewal in range(_MAX_RENEWALS):
-        x, slack = best.x, loss.distances(best.x, np.zeros_like(near)).slack
-        if not renewal and not slack.min() < best.threshold:
-            break
+        x = best.x
+        if renewal:
+            slack[in_reach] = reachable.distances(x, np.zeros(len(in_reach), dtype=bool)).slack
         near |= slack < _NEAR
         if not near.any():
             break

@@ -95,7 +95,7 @@ def read_events(y: Any, sample_weight: Any = None, *, both: Any = None) -> Event
     if observed.dtype.kind != "b":
         observed = as_indicator(observed, "observed")
     found, position = encode(columns["event"], "event")
-    is_cause = np.bincount(position[observed], minlength=len(found)) > 0
+    is_cause = np.bincount(position, observed, len(found)) > 0
     labels = found[is_cause]
     check_cause_count(len(labels))
     code = np.cumsum(is_cause)[position] * observed

@@ -158,12 +158,17 @@ def weighted_quantile(values: Array, weight: Array, levels: Any) -> Array:
 
     This is the inverse of the distribution function, averaged where that is flat.
     """
-    if weight.min() == weight.max():
-        values, share = np.sort(values), np.arange(1, len(values) + 1) / len(values)
-    else:
+    levels = np.add.outer([-1e-11, 1e-11], levels)
+    if weight.min() != weight.max():
         order, values = stable_sort(values)
-        share = np.cumsum(weight[order]) / weight.sum()
-    ends = np.searchsorted(share, np.add.outer([-1e-11, 1e-11], levels))
+        ends = np.searchsorted(np.cumsum(weight[order]) / weight.sum(), levels)
+    else:
+        ends = (np.ceil(levels * len(values)).astype(np.intp) - 1).clip(0, len(values) - 1)
+        if ends.size == 2 and ends.max() - ends.min() <= 1:
+            values = np.partition(values, last := ends.max())
+            values[max(last - 1, 0)] = values[: max(last, 1)].max()
+        else:
+            values = np.sort(values)
     return values[np.minimum(ends, len(values) - 1)].mean(axis=0)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skcr._common import Array
-from skcr.distributions._jet import Value, exp, expm1, log, value_of
+from skcr.distributions._jet import Jet, Value, exp, expm1, log, value_of
 from skcr.distributions._parameters import Shape, Term
 from skcr.distributions._special import capped_exp, damped_exp, log_growth
 from skcr.distributions._spline import SlopeBasis
@@ -131,8 +131,10 @@ class Gompertz(Baseline):
 
     def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
         (rho,) = constants
-        yield log_growth(rho, log_t)
-        yield rho * capped_exp(log_t)
+        t = capped_exp(log_t)
+        known = (t,) if isinstance(t, np.ndarray) and isinstance(rho, Jet) else ()
+        yield log_growth(rho, log_t, *known)
+        yield rho * t
 
     def settled(self, *constants: Value) -> float:
         return float(log(_SETTLED) - log(constants[0])) if constants[0] > 0 else np.inf

@@ -82,11 +82,11 @@ def _off_zero(parameter: Any) -> Any:
 
 
 @Primitive
-def log_growth(wanted: list[bool], rate: Any, log_x: Any) -> Jet:
-    """log growth(rate, x), from log x."""
+def log_growth(wanted: list[bool], rate: Any, log_x: Any, x: Any = None) -> Jet:
+    """log growth(rate, x), from log x. A caller that has its `capped_exp` may give that as `x`."""
     # log x and log |y| cancel where x is huge; the cap keeps that exact for an infinite x.
     capped = np.minimum(log_x, _LOG_HUGE)
-    x = np.exp(capped)
+    x = np.exp(capped) if x is None else x
     y = rate * x + np.copysign(1e-150, rate)
     # Past this e^y − 1 is e^y, and what was cut off is added to the logarithm.
     cut = np.minimum(y, 300.0)

@@ -109,6 +109,7 @@ class CauseSpecificCox(RiskEstimator):
         entry=True,
         changes=True,
         risk_sets=True,
+        in_time_order=True,
         choices={
             "ties": ("efron", "breslow"),
             "proportional_baselines": (False, True),

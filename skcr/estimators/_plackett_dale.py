@@ -27,7 +27,7 @@ from skcr.likelihoods._pairwise import Pairwise, pairs
 from skcr.metrics._scorers import mean_log_likelihood
 from skcr.results._fit import Fit
 from skcr.solver._constrained import minimise_constrained
-from skcr.solver._newton import merge_solutions
+from skcr.solver._newton import merge_solutions, stepped
 from skcr.targets._build import as_indicator
 from skcr.targets._labels import as_list
 from skcr.targets._vectors import as_row_times
@@ -164,8 +164,10 @@ class PlackettDale(Estimator):
             bread = found.inverse - found.inverse @ link @ found.inverse
             meat, with_score = joint[:size, :size], joint[:size, size:]
         else:
-            start = refine(margins.x, problem.space.only(thetas), max(self.tol, _START_TOL))
-            solution = refine(start.x, problem.space, self.tol)
+            own = problem.space.only(thetas)
+            near = refine(margins.x, own, max(self.tol, _START_TOL))
+            safe = not (near.failure or near.n_shortened or near.on_ridge)
+            solution = refine(stepped(near, own) if safe else near.x, problem.space, self.tol)
             found = problem.curvature(solution)
             bread, meat = found.inverse, (with_score := problem.meat(solution.x, 0.0))
         # Varin and Vidoni's count: the covariance of the estimate with the pairwise score.

@@ -19,7 +19,7 @@ from skcr.likelihoods._weighted_rows import WeightedRows
 from skcr.results._fit import Fit
 from skcr.results._parametric_curves import all_unknown
 from skcr.solver._constrained import minimise_constrained
-from skcr.solver._newton import Evaluation, Solution, Space, merge_solutions, newton_step
+from skcr.solver._newton import Evaluation, Solution, merge_solutions, newton_step, stepped
 from skcr.solver._search import Search, subsample
 
 # A subsample has at least so many rows, and so many for each parameter. Its maximum is then near
@@ -27,7 +27,7 @@ from skcr.solver._search import Search, subsample
 _SAMPLE_ROWS, _ROWS_PER_PARAMETER, _SAMPLE_PAYS = 3000, 100, 5
 # On so many times, the maximum is within about 1e-5 of that on all, and a pass costs only what the
 # rows do. It is sought to this tolerance, and one more short step is taken on trust.
-_BINS, _BINNED_TOL, _SHORT_STEP = 2048, 1e-2, 0.5
+_BINS, _BINNED_TOL = 2048, 1e-2
 # Within this multiple of the tolerance, Newton's next step is certain to meet it.
 _NEARLY = 10.0
 # A joint fit is bent if a coefficient is this many standard errors from the weighted one.
@@ -38,19 +38,13 @@ _BENT_CURVE = 0.05
 _LONGEST_STEP = 1e3
 
 
-def _stepped(solution: Solution, space: Space) -> Array:
-    """Where Newton's next step leads."""
-    step = newton_step(solution.x, solution.at, space, _SHORT_STEP)
-    return np.clip(solution.x + step.move, step.low, step.high)
-
-
 def _finished(search: Search, x: Array) -> Solution:
     """The maximum from nearby. A last step too short to change the covariance needs no pass."""
     loss, space, tol, steps = search.loss, search.space, search.tol, search.max_iter
     found = minimise_constrained(loss, x, space, tol * _NEARLY, steps)
     if found.failure:
         return found
-    if np.abs((x := _stepped(found, space)) - found.x).max() < NEGLIGIBLE_STEP:
+    if np.abs((x := stepped(found, space)) - found.x).max() < NEGLIGIBLE_STEP:
         return replace(found, x=x)
     rest = minimise_constrained(loss, found.x, space, tol, steps - found.n_iter)
     return replace(rest, n_iter=found.n_iter + rest.n_iter)
@@ -115,7 +109,7 @@ class WeightedProblem(ParametricProblem):
             loss: Any = WeightedLikelihood(self.layout, self.binned, k)
             near = replace(search, loss=loss, tol=_BINNED_TOL).best()
             if not near.failure:
-                found = _finished(search, _stepped(near, space))
+                found = _finished(search, stepped(near, space))
                 if not found.failure:
                     return space.free, replace(found, n_iter=near.n_iter + 1 + found.n_iter)
         return space.free, search.best()

@@ -25,7 +25,7 @@ _PATTERNS = (
     PLACKETT.log_density,
 )
 # From so many rows on, that saves more than the further blocks cost.
-_SORTED = 8000
+_SORTED = 25_000
 
 
 def pairs(count: int) -> list[tuple[int, int]]:

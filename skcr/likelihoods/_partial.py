@@ -22,7 +22,7 @@ class PartialLikelihood:
         self, risk_sets: RiskSets, weight: Array, failed: list[Array], efron: bool
     ) -> None:
         self.risk_sets, self.weight, self.failed = risk_sets, weight, failed
-        self.idle = np.flatnonzero(risk_sets.spread(np.ones(risk_sets.size)) == 0)
+        self.idle = risk_sets.idle()
         self.unweighted = bool((weight == 1).all())
         self.failures = [np.flatnonzero(own) for own in failed]
         self.when = [risk_sets.last[rows] for rows in self.failures]

@@ -171,8 +171,11 @@ def count_until(keys: Array, bounds: Array, span: int) -> Array:
 
 def last_before(keys: Array, bounds: Array, span: int) -> Array:
     """The last of `keys` at or before each bound in its stratum; len(keys) if there is none."""
-    index = count_until(keys, bounds, span) - 1
-    if len(keys) and bounds.max(initial=0) >= span:
+    if max(bounds.max(initial=0), keys.max(initial=0)) < span:
+        lengths = np.diff(np.concatenate(([0], keys, [span])))
+        return np.append(len(keys), np.arange(len(keys))).repeat(lengths).take(bounds)
+    index = np.searchsorted(keys, bounds, side="right") - 1
+    if len(keys):
         index[keys[index] // span != bounds // span] = -1
     index[index < 0] = len(keys)
     return index
@@ -196,6 +199,12 @@ class RiskSets(Membership):
                 for index, sign in ((self.last, 1.0), (missed, -1.0))
             ]
         self.memberships = [*self.ordinary, *carried]
+
+    def idle(self) -> Array:
+        """The rows that are in no risk set."""
+        if len(self.memberships) == 1:
+            return np.flatnonzero(self.last == self.size)
+        return np.flatnonzero(self.spread(np.ones(self.size)) == 0)
 
     def span_of(self, stratum: int) -> slice:
         """A stratum's event times, among `keys`."""

@@ -18,6 +18,8 @@ _ROWS = 12_000
 _STACKED = 64
 # The numbers in a product for the Hessian's squares, and its fewest rows.
 _TALL, _SHORTEST = 140_000, 500
+# From this width on, it pays to use their symmetry.
+_WIDE = 40
 
 
 @dataclass(frozen=True)
@@ -84,10 +86,22 @@ def _places(starts: tuple[int, ...], width: int, size: int, first: Any, second: 
     return _Places(squares, stacked, source, target, 1.0 / copies)
 
 
+def _symmetric(design: Array, factor: Array) -> Array:
+    """Σ factor · x xᵀ over the rows x. A product with its own transpose takes half the work."""
+    rooted = design * np.sqrt(np.abs(factor))
+    rising, falling = np.flatnonzero(factor > 0), np.flatnonzero(factor < 0)
+    if not (len(rising) and len(falling)):
+        return rooted @ rooted.T * (-1.0 if len(falling) else 1.0)
+    up, down = rooted.take(rising, axis=1), rooted.take(falling, axis=1)
+    return up @ up.T - down @ down.T + 0.0 * factor.sum()  # A NaN has neither sign.
+
+
 def _squares(design: Array, weighted: Array, terms: list[Any]) -> Array:
     """For each term, its weighted sum times the rows' outer products. One tall product is faster
     than one for each.
     """
+    if len(design) >= _WIDE:
+        return np.array([_symmetric(design, weighted[0] * term) for term in terms])
     (width, n_rows), out = design.shape, np.zeros((len(terms) * len(design), len(design)))
     for rows in blocks(n_rows * bool(terms), budget=max(_TALL // max(len(out), 1), _SHORTEST)):
         stack = np.empty((len(terms), width, rows.stop - rows.start))

@@ -54,6 +54,8 @@ def row_sums(target: Any) -> Array:
 
 def strata_sum(target: Any, stratum: Array) -> float:
     """A number that is the same for two fits if they part the same rows into the same strata."""
+    if not stratum.any():
+        return float(target.weight @ target.row_hash) ** 2
     return float(np.square(np.bincount(stratum, target.weight * target.row_hash)).sum())
 
 

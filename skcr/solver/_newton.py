@@ -13,6 +13,8 @@ from skcr._common import Array
 
 # The longest first step. With columns at unit variance, a longer one would overshoot any optimum.
 RADIUS = 4.0
+# The longest step that is taken unchecked.
+_SHORT_STEP = 0.5
 # After a whole step the radius may grow to this multiple of it, and after a shortened one it is
 # set a little beyond the length that worked. It stays where it can still recover in a few steps.
 _GROWTH, _BEYOND, _RADII = 3.0, 1.5, (0.02, 1e3)
@@ -214,6 +216,12 @@ def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> Step:
     move[moving] = step * scale
     size, steepest = float(np.abs(step).max()), float(steepness.max())
     return Step(move, low, high, -float(slope.dot(step)), size, steepest, model is not hessian)
+
+
+def stepped(solution: Solution, space: Space) -> Array:
+    """Where Newton's next step leads, which takes no further evaluation."""
+    step = newton_step(solution.x, solution.at, space, _SHORT_STEP)
+    return _clip(solution.x + step.move, step.low, step.high)
 
 
 def _usable(at: Evaluation) -> bool:

@@ -78,8 +78,9 @@ class Target(ABC):
 
     def event_quantile(self, levels: Any) -> Array:
         """Quantiles of the times of events."""
-        rows = np.nonzero(self.observed)
-        return weighted_quantile(self.time[rows], self.weight[rows[0]], levels)
+        cells, width = np.flatnonzero(self.observed), self.time[:1].size
+        weight = self.weight.take(cells // width if width > 1 else cells)
+        return weighted_quantile(self.time.take(cells), weight, levels)
 
 
 @record("events")
@@ -211,7 +212,9 @@ class Events(Target):
         return self.code if extra is None else 2 * self.code + extra
 
     def default_times(self) -> Array:
-        return thin(self.ranked.times[np.flatnonzero(np.bincount(self.ranked.exit, self.code) > 0)])
+        found = np.zeros(len(self.ranked.times), dtype=bool)
+        found[self.ranked.exit.take(np.flatnonzero(self.observed))] = True
+        return self.ranked.times[thin(np.flatnonzero(found))]
 
 
 @dataclass(frozen=True)

@@ -114,17 +114,23 @@ def add_block(matrix: Array, places: Array, block: Array) -> None:
         matrix[places[:, None], places] += block
 
 
-def stable_sort(values: Array) -> tuple[Array, Array]:
-    """The order that sorts `values`, with ties in their own order; and the values in it.
+def _rises(ordered: Array) -> Array:
+    out = np.ones(len(ordered), dtype=bool)
+    np.greater(ordered[1:], ordered[:-1], out=out[1:])
+    return out
+
+
+def sort_order(values: Array) -> tuple[Array, Array]:
+    """The order that sorts `values`, with ties in their own order; and for each in that order,
+    whether it is above the last. No value may be NaN.
 
     Sorting numbers takes a fraction of the time of `argsort`, whose look-ups miss the cache. So
-    each position is written into the last bits of its value, which may not be NaN.
+    each position is written into the last bits of its value.
     """
     if len(values) <= _FEW_TO_SORT:
-        order = values.argsort(kind="stable")
-        return order, values.take(order)
-    if (values[1:] >= values[:-1]).all():
-        return np.arange(len(values)), values
+        return (order := values.argsort(kind="stable")), _rises(values.take(order))
+    if not any((values[1:][own] < values[:-1][own]).any() for own in blocks(len(values) - 1)):
+        return np.arange(len(values)), _rises(values)
     last_bits = (1 << len(values).bit_length()) - 1
     keys = np.empty(len(values), dtype=np.int64)
     for rows in blocks(len(values)):
@@ -135,21 +141,25 @@ def stable_sort(values: Array) -> tuple[Array, Array]:
         np.bitwise_or(own, np.arange(rows.start, rows.stop), out=keys[rows])
     keys.sort()
     order = (keys & last_bits).astype(np.intp, copy=False)
-    ordered = values.take(order)
-    if len(wrong := np.unique(keys[1:][ordered[1:] < ordered[:-1]] & ~last_bits)):
-        # Values that differ only in those last bits are sorted again.
-        starts, ends = keys.searchsorted(wrong), keys.searchsorted(wrong | last_bits, side="right")
-        own = np.repeat(ends - np.cumsum(ends - starts), ends - starts)
-        own += np.arange(len(own))
-        moved = own[np.argsort(ordered[own], kind="stable")]
-        order[own], ordered[own] = order[moved], ordered[moved]
-    return order, ordered
+    rises = _rises(np.bitwise_or(keys, last_bits, out=keys))
+    # Values that differ at most in those last bits have yet to be compared.
+    alike = np.flatnonzero(~(rises & np.append(rises[1:], True)))
+    ordered = values[order[alike]]
+    if (ordered[1:] < ordered[:-1]).any():
+        moved = ordered.argsort(kind="stable")
+        order[alike], ordered = order[alike[moved]], ordered[moved]
+    rises[alike] = _rises(ordered)
+    return order, rises
 
 
-def sort_order(values: Array) -> tuple[Array, Array]:
-    """The order that sorts `values`, and for each in that order whether it is above the last."""
-    order, ordered = stable_sort(values)
-    return order, np.append(True, ordered[1:] > ordered[:-1])[: len(order)]
+def stable_order(values: Array) -> Array:
+    return sort_order(values)[0]
+
+
+def distinct(values: Array) -> Array:
+    """`np.unique`, which hashes, and takes ten times as long where most of many integers differ."""
+    ordered = np.sort(values)
+    return ordered[_rises(ordered)]
 
 
 def count_up_to(known: Array, bounds: Array) -> Array:

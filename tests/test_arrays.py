@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from skcr._arrays import count_up_to, group_members, stable_sort
+from skcr._arrays import count_up_to, distinct, group_members, sort_order
 
 DRAWS = {
     "either sign": lambda random, n: random.normal(size=n),
@@ -27,9 +27,11 @@ DRAWS = {
 def test_sorting_by_keys_is_a_stable_argsort(kind, n):
     values = DRAWS[kind](np.random.default_rng(n), n)
     given, expected = values.copy(), np.argsort(values, kind="stable")
-    order, ordered = stable_sort(values)
+    order, rises = sort_order(values)
     assert_array_equal(order, expected)
-    assert_array_equal(ordered, given[expected])
+    firsts = np.unique(given[expected], return_index=True)[1]
+    assert_array_equal(np.flatnonzero(rises), firsts)
+    assert_array_equal(distinct(values), np.unique(given))
     assert_array_equal(values, given)
 
 

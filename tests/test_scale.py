@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tracemalloc
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +16,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import skcr
 from skcr._arrays import sort_order
-from tests.helpers import ESTIMATORS, WRAPPERS, each, make, problem
+from skcr.estimators import _weighted
+from skcr.likelihoods import _assembly, _pairwise, _totals
+from skcr.likelihoods._estimating_equations import GEE_LINKS, SquaredError
+from skcr.targets._vectors import weighted_quantile
+from tests.helpers import ESTIMATORS, PARAMETRIC, TIMES, WRAPPERS, each, make, problem
 
 
 @settings(derandomize=True, database=None, deadline=None)
@@ -122,3 +127,65 @@ def test_each_limit_is_refused_before_it_takes_memory_or_time():
     root = Path(__file__).parent.parent
     run = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, cwd=root)
     assert run.returncode == 0, run.stderr.decode()
+
+
+def test_cox_in_time_order_answers_for_the_rows_as_they_were_given(monkeypatch):
+    (X, y), random = problem(skcr.CauseSpecificCox), np.random.default_rng(0)
+    X = np.column_stack([X, random.integers(3, size=len(y))])
+    weight, cluster = random.integers(3, size=len(y)), random.integers(40, size=len(y))
+
+    def answers():
+        model = skcr.CauseSpecificCox(strata=-1).fit(X, y, weight, cluster)
+        residuals = [model.residuals(X, y, kind) for kind in ("martingale", "schoenfeld", "dfbeta")]
+        test = skcr.inference.proportionality_test(model, X, y).select_dtypes("number")
+        return [model.coef_se_, *model.predict_interval(X[:5], TIMES), test, *residuals]
+
+    expected, supports = answers(), skcr.CauseSpecificCox._supports
+    monkeypatch.setattr(skcr.CauseSpecificCox, "_supports", replace(supports, in_time_order_from=0))
+    for found, own in zip(answers(), expected, strict=True):
+        assert_allclose(found, own, atol=1e-9)
+
+
+@each(PARAMETRIC)
+@pytest.mark.filterwarnings("ignore::skcr.exceptions.FitWarning")
+def test_the_passes_for_long_and_wide_data_give_the_same_fit(cls, monkeypatch):
+    (X, y), weight = problem(cls), np.random.default_rng(0).integers(1, 3, size=240)
+    expected = make(cls).fit(X, y, weight)
+    for module, name in ((_totals, "_WIDE"), (_pairwise, "_SORTED"), (_assembly, "_WORTH_SORTING")):
+        monkeypatch.setattr(module, name, 0)
+    found = make(cls).fit(X, y, weight)
+    assert found.log_likelihood_ == pytest.approx(expected.log_likelihood_, abs=1e-7)
+    assert_allclose(found.coef_, expected.coef_, atol=1e-6)
+    assert_allclose(found.coef_se_, expected.coef_se_, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::skcr.exceptions.FitWarning")
+def test_a_likelihood_is_as_bent_on_binned_times(monkeypatch):
+    X, y = skcr.datasets.make_competing_risks(
+        6000, n_features=2, censoring=0.05, random_state=0, return_X_y=True
+    )
+    sizes = []
+    for many in (0, np.inf):
+        monkeypatch.setattr(_weighted, "_MANY", many)
+        found = skcr.GompertzCIF().fit(X, y)._fit.diagnostics
+        sizes += [each.details["size"] for each in found if each.code == "bent_likelihood"]
+    binned, exact = sizes
+    assert binned != exact
+    assert binned == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize("link", GEE_LINKS)
+def test_the_first_scoring_step_needs_no_pass_over_times_and_rows(link):
+    random = np.random.default_rng(0)
+    data = random.normal(1, size=(50, 2)), random.random((3, 50)), random.random(50)
+    loss, x = SquaredError(link, *data, np.arange(1, 6)), np.array([9, -2, -1, -0.5, 0, 0])
+    for found, expected in zip(loss.scoring(x)[1:], loss(x, True, expected=True)[1:], strict=True):
+        assert_allclose(found, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 8, 200])
+@pytest.mark.parametrize("levels", [0.0, 0.5, [0.25], 1.0, [0.125, 0.5, 0.9]])
+def test_quantiles_without_a_whole_sort_are_numpys(n, levels):
+    values = np.random.default_rng(n).normal(size=n)
+    expected = np.quantile(values, levels, method="averaged_inverted_cdf")
+    assert_allclose(weighted_quantile(values, np.full(n, 0.3), levels), expected, rtol=1e-14)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skcr._arrays import by_column, stable_sort, weighted_gram
+from skcr._arrays import by_column, stable_order, weighted_gram
 from skcr._common import Array, check_lengths, listing, refuse_rows
 from skcr._public import record
 from skcr.data._columns import MAX_COEFFICIENTS, Columns, Rows, check_size
@@ -207,14 +207,14 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
         if not supports.risk_sets:
             target, first = merge_spells(target, same)
             used = used[first]
-    if supports.in_time_order:
-        order = stable_sort(target.time)[0]
+    if in_time_order := len(target) >= supports.in_time_order_from:
+        order = stable_order(target.time)
         target, used = target.take(order), used.take(order)
     # Without delayed entry, a regression on first events is one on pseudo-observations.
     by_events = supports.risk_sets or (supports.target == "first events" and not supports.entry)
     if supports.coefficients and by_events and (idle := idle_outliers(target, design, used)).any():
         target, used = target.take(~idle), used[~idle]
-    if len(used) < len(kept) or supports.in_time_order:
+    if len(used) < len(kept) or in_time_order:
         design, strata = by_column(design, used), strata[used]
     elif supports.covariates:
         design = by_column(design)
@@ -226,7 +226,7 @@ def read(model: Any, supports: Supports, X: Any, y: Any, sample_weight: Any, clu
     sampling = _sampling(target, None if groups is None else groups[used], robust)
     sandwich = sampling.survey or supports.sandwich
     kept = kept if len(used) == len(kept) else np.bincount(used, minlength=len(kept)) > 0
-    origin = used.astype(np.min_scalar_type(len(kept))) if supports.in_time_order else None
+    origin = used.astype(np.min_scalar_type(len(kept))) if in_time_order else None
     return Data(
         rows, target, sampling, kept, columns, correlation, sandwich, changing, wide, origin=origin
     )

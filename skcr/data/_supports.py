@@ -48,8 +48,8 @@ class Supports:
     risk_sets : bool
         Whether it sees rows only through the risk sets at the events. It then gets a subject's
         spells as they are. Any other gets those that follow without a change as one row.
-    in_time_order : bool
-        Whether it gets the rows sorted by time, so that many look-ups by time stay in cache.
+    in_time_order_from : float
+        From so many rows on it gets them sorted by time, so that look-ups by time stay in cache.
     covariates : bool
         False if it uses no column but its strata.
     table : {"numbers", "raw", "learner"}
@@ -72,7 +72,7 @@ class Supports:
     coefficients: bool = False
     sandwich: bool = False
     risk_sets: bool = False
-    in_time_order: bool = False
+    in_time_order_from: float = float("inf")
     covariates: bool = True
     table: str = "numbers"
     choices: dict[str, tuple[Any, ...]] = field(default_factory=dict)

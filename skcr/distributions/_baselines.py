@@ -132,7 +132,7 @@ class Gompertz(Baseline):
     def logs(self, log_t: Value, *constants: Value) -> Iterator[Value]:
         (rho,) = constants
         t = capped_exp(log_t)
-        known = (t,) if isinstance(t, np.ndarray) and isinstance(rho, Jet) else ()
+        known = (t,) if isinstance(t, np.ndarray) and isinstance(rho, Jet | float) else ()
         yield log_growth(rho, log_t, *known)
         yield rho * t
 

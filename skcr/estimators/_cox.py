@@ -109,7 +109,7 @@ class CauseSpecificCox(RiskEstimator):
         entry=True,
         changes=True,
         risk_sets=True,
-        in_time_order=True,
+        in_time_order_from=250_000,
         choices={
             "ties": ("efron", "breslow"),
             "proportional_baselines": (False, True),

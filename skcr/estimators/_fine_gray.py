@@ -136,7 +136,7 @@ class FineGray(RiskEstimator):
         changes=True,
         risk_sets=True,
         sandwich=True,
-        in_time_order=True,
+        in_time_order_from=0,
         choices={"ties": ("breslow", "efron"), "censoring": ("km", "pooled", "cox")},
         exclusions=(
             Exclusion("censoring", "cox", "entry", "Use censoring='km'."),

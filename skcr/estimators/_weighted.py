@@ -32,6 +32,8 @@ _BINS, _BINNED_TOL = 2048, 1e-2
 _NEARLY = 10.0
 # A joint fit is bent if a coefficient is this many standard errors from the weighted one.
 _BENT = 3.0
+# From this many rows on, that is judged on binned times, which changes its fifth digit.
+_MANY = 20_000
 # Under another link, if a mean curve is far from Aalen–Johansen's, and by this much.
 _BENT_CURVE = 0.05
 # The scoring step is as good as unlimited.
@@ -68,11 +70,14 @@ class WeightedProblem(ParametricProblem):
             target = replace(target, time=np.where(target.time > 0, target.time, moved))
         return WeightedRows.of(self.data.rows.design, target)
 
+    @property
+    def present(self) -> list[int]:
+        """The causes that have events."""
+        return np.flatnonzero(~np.array(self.layout.empty)).tolist()
+
     @cached_property
     def causes(self) -> dict[int, WeightedLikelihood]:
-        """The likelihood of each cause that has events."""
-        present = np.flatnonzero(~np.array(self.layout.empty)).tolist()
-        return {k: WeightedLikelihood(self.layout, self.rows, k) for k in present}
+        return {k: WeightedLikelihood(self.layout, self.rows, k) for k in self.present}
 
     @cached_property
     def factors(self) -> list[Factor]:
@@ -142,12 +147,16 @@ class WeightedProblem(ParametricProblem):
 
     def distance(self, x: Array, slots: Array) -> float:
         """The most standard errors by which one scoring step from `x` moves one of `slots`."""
-        at = self.evaluate(x).scaled(1.0 / self.data.target.weight.sum())
+        rows, free = self.binned if len(self.rows.weight) > _MANY else self.rows, self.space.free
+        causes = [WeightedLikelihood(self.layout, rows, k) for k in self.present]
+        at = reduce(Evaluation.plus, (each.evaluate(x, free) for each in causes))
+        at = at.scaled(1.0 / self.data.target.weight.sum())
         if not np.isfinite(at.value + at.hessian.sum()):
             return np.inf
         move = newton_step(x, at, self.space, _LONGEST_STEP).move
         inverse = self.curvature(Solution(x, at.value, at, 0)).inverse
-        errors = np.sqrt(np.diag(inverse @ self.meat(x) @ inverse))
+        meat = self.data.sampling.variance(weighted_scores(causes, x, free))
+        errors = np.sqrt(np.diag(inverse @ meat @ inverse))
         return float(np.abs(divide(move[slots], errors[slots])).max(initial=0.0))
 
 

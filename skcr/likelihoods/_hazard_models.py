@@ -63,7 +63,7 @@ class HazardModel(ABC):
             design = design.T[self.selection.columns].T
         if self.periods is None:
             return design[:, : self.slots.shape[1]]
-        return np.asfortranarray(design[:, self.periods.columns[0]])
+        return np.asfortranarray(design.T[self.periods.columns[0]].T)
 
     def selected(self, needed: Array) -> Self:
         """The model of the `needed` columns of the design, with all their periods."""

@@ -15,6 +15,11 @@ from skcr.solver._newton import Evaluation
 _MANY_ROWS = 50_000
 
 
+def _zeros(*shape: int) -> Array:
+    """Written at once, fresh memory is faulted in once, and not for a read and then for a write."""
+    return np.full(shape, 0.0, order="F")
+
+
 class PartialRegression(NamedTuple):
     """A partial likelihood with its design, and each layer's cause and slots of coefficients."""
 
@@ -127,7 +132,7 @@ class PartialFit(PartialValue):
     @cached_property
     def mean(self) -> Array:
         """The mean covariates of each risk set: shape (times, parameters)."""
-        by_layer = [np.zeros((self.sets.size, self.design.shape[1]), order="F") for _ in self.risk]
+        by_layer = [_zeros(self.sets.size, self.design.shape[1]) for _ in self.risk]
         for weighted, out in zip(self.weighted, by_layer, strict=True):
             self.sets.add_sums(weighted, self.design, out)
         sums = self._by_parameter(by_layer)
@@ -225,8 +230,7 @@ def gather(
     fits: list[PartialFit], size: int, residual: Callable[[PartialFit, int], Iterator[Array]]
 ) -> Array:
     """Add up a residual of every layer, by slot: shape (rows, `size`)."""
-    # Written at once, fresh memory is faulted in once, and not for a read and then for a write.
-    out = np.full((len(fits[0].design), size), 0.0, order="F")
+    out = _zeros(len(fits[0].design), size)
     for fit in fits:
         for layer in range(len(fit.causes)):
             for slot, column in zip(fit.slots, residual(fit, layer), strict=True):

@@ -12,7 +12,7 @@ from operator import iadd
 
 import numpy as np
 
-from skcr._arrays import all_at_once, bin_columns, bin_sums, look_up, take_rows
+from skcr._arrays import all_at_once, bin_columns, bin_sums, distinct, look_up, take_rows
 from skcr._common import Array
 from skcr.data._read import Cohort
 
@@ -156,7 +156,7 @@ class Timeline:
         """The sorted distinct keys at which some rows stop."""
         keys = self.exit.take(np.flatnonzero(rows))
         if keys.max(initial=0) >= self.span:
-            return np.unique(keys)
+            return distinct(keys)
         found = np.zeros(self.span, dtype=bool)
         found[keys] = True
         return np.flatnonzero(found)
@@ -165,7 +165,7 @@ class Timeline:
 def count_until(keys: Array, bounds: Array, span: int) -> Array:
     """How many of the sorted `keys` are at or before each bound."""
     if max(bounds.max(initial=0), keys.max(initial=0)) < span:
-        return np.cumsum(np.bincount(keys, minlength=span)).take(bounds)
+        return np.cumsum(counts := np.bincount(keys, minlength=span), out=counts).take(bounds)
     return np.searchsorted(keys, bounds, side="right")
 
 
@@ -186,7 +186,7 @@ class RiskSets(Membership):
 
     def __init__(self, timeline: Timeline, keys: Array, *carried: Membership) -> None:
         self.keys, self.span, self.size = keys, timeline.span, len(keys)
-        self.runs = Runs(keys // timeline.span)
+        self.runs = Runs(keys // self.span if keys[-1:].sum() >= self.span else keys[:0])
         self.last = last_before(keys, timeline.exit, timeline.span)
         self.ordinary = [Until(self.last, self.runs, self.size)]
         if timeline.enter is not None:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skcr._arrays import divide, stable_sort
+from skcr._arrays import divide, stable_order
 from skcr._common import Array
 from skcr.nonparametric._life_table import life_table
 from skcr.targets._records import Events
@@ -51,7 +51,7 @@ class WeightedRows:
         breaks, ends = 1 + np.flatnonzero(hazard[: exit.max()] >= _EXHAUSTED), None
         if len(breaks):
             ends = np.append(breaks, len(hazard))[np.searchsorted(breaks, range(len(observable)))]
-        order, columns = stable_sort(exit)[0], np.ones((1 + design.shape[1], len(exit)))
+        order, columns = stable_order(exit), np.ones((1 + design.shape[1], len(exit)))
         design.T.take(order, axis=1, out=columns[1:], mode="clip")
         weight, code = events.weight[order], events.code[order]
         entry, times = None if enter is None else enter[order], np.append(0.0, table.times)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcr._arrays import count_up_to, divide, group_members
+from skcr._arrays import count_up_to, distinct, divide, group_members
 from skcr._common import Array, refuse_rows, warn
 from skcr.exceptions import DataWarning
 from skcr.metrics._inputs import Scored, horizon_reader
@@ -35,7 +35,7 @@ def _treated(scored: Scored, thresholds: Array) -> Array:
     events, horizon = scored.weights.events, scored.times
     failed = events.observed & ~later(events.time, horizon)
     # Only the times of events matter, so each row is counted at the last one that it sees.
-    ranks = np.unique(events.ranked.exit[failed])
+    ranks = distinct(events.ranked.exit[failed])
     seen = count_up_to(ranks, events.ranked.exit)
     cell = (failed * (2 - scored.cases)) * (len(ranks) + 1) + seen
     reached = np.searchsorted(thresholds, scored.risk[:, 0], side="right")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skcr._arrays import stable_sort
+from skcr._arrays import stable_order
 from skcr._common import Array, listing, plain, refuse_rows
 from skcr.nonparametric._censoring import CensoringWeights
 from skcr.targets._labels import as_list, find, positions
@@ -72,7 +72,7 @@ class RiskReader:
         """Their weights, and the rows that have their predictions."""
         events, first = by_subject(self.given, "the metric")
         if self.by_time:
-            order = stable_sort(events.time)[0]
+            order = stable_order(events.time)
             events, first = events.take(order), first[order]
         weights = CensoringWeights(events, self.train)
         if self.checked:

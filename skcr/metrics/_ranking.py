@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skcr._arrays import BLOCK, sort_order, stable_sort
+from skcr._arrays import BLOCK, sort_order, stable_order
 from skcr._common import Array
 from skcr.metrics._inputs import RiskReader, Scored, read_scored
 from skcr.nonparametric._influence import running
@@ -91,7 +91,8 @@ def concordance(scored: Scored) -> float:
             "Concordance is not defined under delayed entry. Use cumulative_dynamic_auc or "
             "brier_score."
         )
-    order, exit = stable_sort(weights.exit)
+    order = stable_order(weights.exit)
+    exit = weights.exit[order]
     is_case = scored.cases[order]
     of_event = weights.of_event[order]
     rising, rises = sort_order(scored.risk[order, 0])

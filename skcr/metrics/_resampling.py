@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from skcr._arrays import stable_sort
+from skcr._arrays import stable_order
 from skcr._common import Array
 from skcr.metrics._frames import normal_limits
 from skcr.metrics._inputs import Scored
@@ -50,7 +50,7 @@ class Resampler:
 
     @cached_property
     def _by_risk(self) -> Array:
-        return stable_sort(self.scored.risk[:, 0])[0]
+        return stable_order(self.scored.risk[:, 0])
 
     def profile(self, gap: Array, weight: Array) -> Array:
         """The gaps at the lowest prediction, at evenly spaced quantiles, and at the highest."""

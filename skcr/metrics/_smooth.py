@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from skcr._arrays import by_column, stable_sort, take_rows, weighted_gram
+from skcr._arrays import by_column, stable_order, take_rows, weighted_gram
 from skcr._common import Array
 from skcr.data._columns import Rows
 from skcr.data._read import Cohort, Sampling
@@ -34,7 +34,7 @@ def quantiles(values: Array, weight: Array, levels: list[float]) -> Array:
 
     If the smallest weight is less than 1, it is the one that counts as a single copy.
     """
-    order = stable_sort(values)[0]
+    order = stable_order(values)
     copies = np.cumsum(weight[order]) / min(1.0, weight.min())
     place = (copies[-1] - 1.0) * np.array(levels)
     below, above = (

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from skcr._arrays import count_up_to, divide, group_members
+from skcr._arrays import count_up_to, distinct, divide, group_members
 from skcr._common import Array, check_number, refuse_rows
 from skcr.data._subjects import unchanged
 from skcr.nonparametric._product_integral import before
@@ -85,7 +85,7 @@ def _statistic(
     total, covariance = np.zeros(n_groups), np.zeros((n_groups, n_groups))
     for rows in group_members(stratum):
         observed, weight = events.observed[rows], events.weight[rows]
-        if not len(times := np.unique(exit[rows][observed])):
+        if not len(times := distinct(exit[rows][observed])):
             continue
         count, shape = partial(count_up_to, times), (n_groups, len(times) + 1)
         last = (first := group[rows] * shape[1]) + count(exit[rows])

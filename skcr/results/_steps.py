@@ -40,10 +40,12 @@ class Steps:
         keys = timeline.distinct(events.observed)
         jumps = np.zeros((len(events.labels), len(keys)))
         for own in baselines:
+            places = count_until(keys, own.keys, timeline.span) - 1
             for cause in own.causes:
-                jumps[cause, count_until(keys, own.keys, timeline.span) - 1] = own.jumps
-        starts = np.searchsorted(keys // timeline.span, np.arange(cohort.rows.stratum.max() + 2))
-        return cls(events.ranked.times[keys % timeline.span], starts, jumps)
+                jumps[cause][places] = own.jumps
+        starts = np.searchsorted(keys, np.arange(cohort.rows.stratum.max() + 2) * timeline.span)
+        ranks = keys % timeline.span if len(starts) > 2 else keys
+        return cls(events.ranked.times.take(ranks), starts, jumps)
 
     def span(self, stratum: int) -> slice:
         return slice(self.starts[stratum], self.starts[stratum + 1])

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcr._arrays import stable_sort
+from skcr._arrays import stable_order
 from skcr._common import Array
 from skcr.solver._constrained import (
     AugmentedLagrangian,
@@ -86,7 +86,7 @@ def subsample(kind: Array, rank: Array, weight: Array, size: int) -> tuple[Array
 
     Rare kinds are kept whole. The choice does not depend on the order of the rows.
     """
-    order = stable_sort(rank)[0]
+    order = stable_order(rank)
     order = order[np.argsort(kind[order].astype(np.int16), kind="stable")]
     counts = np.bincount(kind)
     counts = counts[counts > 0]

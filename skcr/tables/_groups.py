@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcr._arrays import group_members, stable_sort
+from skcr._arrays import group_members, stable_order
 from skcr._common import Array, check_lengths, plain, refuse_rows, warn
 from skcr.data._frames import to_pandas
 from skcr.data._subjects import unchanged
@@ -78,7 +78,7 @@ class Grouped:
 
     def in_time_order(self) -> "Grouped":
         """In this order, look-ups by time stay in cache."""
-        order = stable_sort(self.events.time)[0]
+        order = stable_order(self.events.time)
         return Grouped(self.events.take(order), self.labels, self.position[order])
 
     def __iter__(self) -> Iterator[Events]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skcr._arrays import stable_sort
+from skcr._arrays import stable_order
 from skcr._common import Array, listing
 from skcr._public import record
 from skcr.targets._labels import positions
@@ -193,7 +193,7 @@ class Events(Target):
         """Rank all times together, with those that differ by rounding as one."""
         given = (self.time, self.entry, self.censor_time)
         pooled = np.concatenate([column for column in given if column is not None])
-        order, pooled = stable_sort(pooled)
+        pooled = pooled.take(order := stable_order(pooled))
         new = np.append(True, pooled[1:] > pooled[:-1] * (1 + TIE))
         rank = np.empty(len(pooled), dtype=np.intp)
         rank[order] = np.cumsum(new) - 1

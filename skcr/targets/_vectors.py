@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcr._arrays import stable_sort
+from skcr._arrays import stable_order
 from skcr._common import Array, check_lengths, refuse_rows
 from skcr.data._frames import to_pandas
 
@@ -160,7 +160,7 @@ def weighted_quantile(values: Array, weight: Array, levels: Any) -> Array:
     """
     levels = np.add.outer([-1e-11, 1e-11], levels)
     if weight.min() != weight.max():
-        order, values = stable_sort(values)
+        values = values.take(order := stable_order(values))
         ends = np.searchsorted(np.cumsum(weight[order]) / weight.sum(), levels)
     else:
         ends = (np.ceil(levels * len(values)).astype(np.intp) - 1).clip(0, len(values) - 1)

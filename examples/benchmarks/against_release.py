@@ -3,7 +3,7 @@
     python examples/benchmarks/against_release.py [part of a job's name ...]
 
 Each version runs in a process of its own, and the two take turns, so that both meet the same load.
-A job's time is the best of its rounds. Predictions are at 10 times.
+A job's times and its ratio are the medians of its rounds. Predictions are at 10 times.
 It needs the git history.
 """
 
@@ -16,7 +16,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from functools import cache, partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -26,12 +26,12 @@ from sklearn.model_selection import GridSearchCV
 import skcr
 
 RELEASE, ROOT = "0857b65", Path(__file__).parents[2]
-# Seconds after which a job gets no further round.
-PATIENCE = 4.0
+# Seconds after which a job gets no further round; and the same for its first three.
+PATIENCE, LONGEST = 4.0, 40.0
 
 
-def fit(name, n_rows):
-    return partial(getattr(skcr, name)().fit, *data_for(name, n_rows))
+def fit(name, n_rows, n_columns=10):
+    return partial(getattr(skcr, name)().fit, *data_for(name, n_rows, n_columns))
 
 
 def on_data(name, loader):
@@ -42,7 +42,7 @@ def use(name, n_rows, method, n_times=10, n_subjects=None):
     X, y = data_for(name, n_rows)
     call = getattr(getattr(skcr, name)().fit(X, y), method)
     if method == "score":
-        return partial(call, X, y)
+        return partial(call, X[:n_subjects], y[:n_subjects])
     return partial(call, X[:n_subjects], np.quantile(y["time"], np.linspace(0.1, 0.9, n_times)))
 
 
@@ -95,6 +95,11 @@ JOBS = {
     for name, large in LARGE.items()
     for n_rows in (1000, large)
 }
+JOBS |= {
+    f"{name}.fit, {size}": partial(fit, name, *shape)
+    for size, shape in {"1,000,000 rows": [1_000_000], "100,000 × 200": [100_000, 200]}.items()
+    for name in ("CauseSpecificCox", "FineGray", "GompertzCIF")
+}
 JOBS |= {f"{name}.fit, {data}": partial(on_data, name, f"load_{data}") for name, data in REAL}
 JOBS["200 resamples of the colon model"] = resamples
 JOBS |= {
@@ -115,6 +120,9 @@ JOBS |= {
     for method in methods
     for n_rows in (1000, 10_000)
 }
+JOBS["CauseSpecificCox.score, 200 of 1,000 rows"] = partial(
+    use, "CauseSpecificCox", 1000, "score", n_subjects=200
+)
 JOBS |= {
     f"CauseSpecificCox.predict_interval, 10,000 rows, 200 subjects × {n_times} times": partial(
         use, "CauseSpecificCox", 10_000, "predict_interval", n_times, 200
@@ -128,7 +136,7 @@ JOBS[MEMORY] = partial(peak_memory, "FineGray", 1_000_000)
 def serve():
     """Time each job that is named on a line of the input."""
     warnings.simplefilter("ignore")
-    prepared = cache(lambda name: JOBS[name]())
+    prepared = lru_cache(1)(lambda name: JOBS[name]())
     for line in sys.stdin:
         job = prepared(line.strip())
         started = time.perf_counter()
@@ -158,10 +166,10 @@ def compare(wanted):
                 if wanted and not any(part in name for part in wanted):
                     continue
                 rounds = []
-                while sum(map(sum, rounds)) < PATIENCE and len(rounds) < 40:
+                while np.sum(rounds) < (PATIENCE if rounds[2:] else LONGEST) and len(rounds) < 99:
                     rounds.append([ask(process, name) for process in (released, current)])
-                old, new = map(min, zip(*rounds, strict=True))
-                print(f"| {name} | {old:.3g} | {new:.3g} | {old / new:.2f}× |", flush=True)
+                old, new, ratio = np.median([(a, b, a / b) for a, b in rounds], axis=0)
+                print(f"| {name} | {old:.3g} | {new:.3g} | {ratio:.2f}× |", flush=True)
 
 
 if __name__ == "__main__":

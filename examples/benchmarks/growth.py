@@ -1,7 +1,12 @@
-"""How time and memory grow with the data. `speed.py` runs this."""
+"""How time and memory grow with the data. `speed.py` runs all of this; for some jobs alone, use
 
+python examples/benchmarks/growth.py part-of-a-name ...
+"""
+
+import sys
 import time
 import tracemalloc
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -47,11 +52,16 @@ def mean_time(function):
 
 
 def measure(functions):
-    """Each function's seconds and MB. They take turns, so that all meet the same load."""
+    """Each function's seconds and MB, and the largest step in time from one to the next.
+
+    They take turns, so that all meet the same load, and the median round counts.
+    """
     first, peaks = zip(*map(traced, functions), strict=True)
-    # Tracing slows a run, so all but the longest are timed again: up to three times.
-    rounds = [[*map(mean_time, functions)] for _ in range(min(3, int(20 / sum(first))))]
-    return zip(np.min(rounds, axis=0) if rounds else first, peaks, strict=True)
+    # Tracing slows a run, so all but the longest are timed again: up to five times.
+    n_rounds = min(5, int(28 / (sum(first) + 1)))
+    rounds = np.array([[*map(mean_time, functions)] for _ in range(n_rounds)] or [first])
+    steps = np.median(rounds[:, 1:] / rounds[:, :-1], axis=0)
+    return np.median(rounds, axis=0), np.array(peaks), steps.max()
 
 
 def jobs(n_rows):
@@ -96,10 +106,12 @@ def jobs(n_rows):
     ):
         yield function.__name__, "metric", partial(function, y, *arguments, **keywords)
     for name, model in {
-        "CauseSpecificCox by period": skcr.CauseSpecificCox(time_varying={0: [0.5]}),
-        "GompertzCIF, weighted spline": skcr.GompertzCIF(method="weighted", baseline="spline"),
+        "CauseSpecificCox by period, fit": skcr.CauseSpecificCox(time_varying={0: [0.5]}),
+        "GompertzCIF, weighted spline, fit": skcr.GompertzCIF(method="weighted", baseline="spline"),
     }.items():
         yield name, "metric", partial(model.fit, X, y)
+    yield "yardstick: np.argsort of the times", "metric", partial(np.argsort, y["time"].copy())
+    yield "yardstick: np.ones of a prediction", "metric", partial(np.ones, (n_rows, 3, len(TIMES)))
 
 
 def heavy_jobs(n_rows):
@@ -119,17 +131,23 @@ def tenfold():
     growth_table(heavy_jobs, [size // 10 for size in SIZES])
 
 
-def growth_table(jobs, sizes):
+def growth_table(jobs, sizes, wanted=("",)):
     rows, titles = [], " | ".join(f"{size:,}" for size in sizes)
     print(f"\n| job | s at {titles} | worst step in time | MB | worst step in memory |")
     print("|---" * 7 + "|")
     for by_size in zip(*map(jobs, sizes), strict=True):
         (name, *_), (job, *_), functions = zip(*by_size, strict=True)
-        seconds, memory = np.array(list(measure(functions))).T
+        title = name if job == "metric" else f"{name} {job}"
+        if not any(part in title for part in wanted):
+            if job == "fit" and any(part.startswith(name) for part in wanted):
+                for function in functions:
+                    function()
+            continue
+        seconds, memory, step = measure(functions)
         rows += [(name, job, *own) for own in zip(sizes, seconds, strict=True)]
-        steps = [f"{(values[1:] / values[:-1]).max():.1f}×" for values in (seconds, memory)]
+        steps = [f"{each:.1f}×" for each in (step, (memory[1:] / memory[:-1]).max())]
         cells = [
-            name if job == "metric" else f"{name} {job}",
+            title,
             *(f"{s:.3g}" for s in seconds),
             steps[0],
             f"{memory[-1]:.0f}",
@@ -166,3 +184,8 @@ def large():
                 f"{model.converged_} |",
                 flush=True,
             )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    growth_table(jobs, SIZES, sys.argv[1:] or [""])

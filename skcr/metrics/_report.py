@@ -39,11 +39,11 @@ def _with_ties_ordered(scored: Scored) -> Scored:
     however the rows were ordered.
     """
     events = scored.weights.events
-    if len(events.ranked.times) == len(events):
-        return scored
     # Only the rows that share a time have to be sorted.
     order, exit = np.arange(len(events)), events.ranked.exit
     tied = np.flatnonzero(np.bincount(exit)[exit] > 1)
+    if not len(tied):
+        return scored
     keys = (events.weight, scored.risk[:, 0], events.code, exit)
     order[tied] = tied[np.lexsort([key[tied] for key in keys])]
     weights = CensoringWeights(events.take(order))

@@ -295,3 +295,19 @@ def test_the_roc_curve_has_the_auc_as_its_area_and_groups_have_their_own_interva
     low = skcr.AalenJohansen().fit(None, data.late[risk <= 0.5]).predict_interval(None, 2, 0.9)
     groups = calibration_groups(scored, 2, "uniform", 0.9)
     assert_allclose(groups.loc[0, ["lower", "upper"]], np.array(low)[:, 0, 1, 0])
+
+
+@pytest.mark.parametrize("extra", ["entry", "censor_time"])
+def test_resamples_ignore_the_order_of_rows_when_other_times_make_up_for_a_tie(extra):
+    random = np.random.default_rng(0)
+    time, event, risk = (
+        random.exponential(size=200),
+        random.integers(3, size=200),
+        random.random(200),
+    )
+    time[:2], event[:2] = 0.3, (1, 0)
+    # Either adds one distinct time, so that there are as many as rows.
+    other = np.zeros(200) if extra == "entry" else np.append(9.0, time[1:])
+    y, options = make_target(time=time, event=event, **{extra: other}), {"random_state": 0} | AT
+    forward = validation_report(y, risk, n_resamples=5, **options)
+    assert_frame_equal(validation_report(y[::-1], risk[::-1], n_resamples=5, **options), forward)

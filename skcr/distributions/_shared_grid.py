@@ -130,7 +130,8 @@ def mass_gone(flow: Flow, edges: Edges, cuts: Array, out: Array, sharp: bool = F
     """Fill `out` with what has gone each way since the first cut: shape (ways, cuts, rows).
 
     It returns the rows for which that failed. `flow` need not guard against overflow.
-    With `sharp`, the densities can turn abruptly, at a time that differs from row to row.
+    With `sharp`, the densities can turn abruptly, at a time that differs from row to row, in a
+    way that need not show in their total.
     """
     if not (panels := _panels(flow, edges.rows, cuts, sharp) if len(edges.rows) else []):
         return np.arange(len(edges.inside))

@@ -172,7 +172,8 @@ class Multistate(JointModel):
             end, left = log_time(times[column]), np.arange(margins.n_rows)
             if edges:
                 mass = np.zeros((out.shape[1] - 1, 2, margins.n_rows))
-                left = mass_gone(partial(plain_flow, end), edges, PANELS[[0, -1]], mass)
+                # The total says nothing of how it is split between the living and the dead.
+                left = mass_gone(partial(plain_flow, end), edges, PANELS[[0, -1]], mass, sharp=True)
                 out[:, 1:, column] = mass[:, 1].T
             if len(left):
                 mass = split_mass(partial(flow, end, left), len(left), PANELS)

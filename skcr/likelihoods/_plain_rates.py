@@ -28,7 +28,8 @@ def plain_rates(
     if c < _SMALL_LINK:
         return np.log1p(odds) / c, hazard / (1.0 + odds)
     bracket = np.add(odds, 1.0, out=odds)
-    hazard /= bracket
+    # A constant hazard has no axis of times yet.
+    hazard = np.divide(hazard, bracket, out=hazard if hazard.shape == bracket.shape else None)
     cumulative = np.log(bracket, out=bracket)
     cumulative *= 1.0 / c
     return cumulative, hazard

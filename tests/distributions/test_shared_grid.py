@@ -109,3 +109,40 @@ def test_each_subjects_hazard_may_change_causes_at_a_time_of_its_own(shape, slop
     steps = [quad_vec(density, *ends, epsabs=1e-10)[0] for ends in pairwise([0, *times])]
     risks = model.predict_cumulative_incidence(pd.DataFrame({"x": x}), times)
     assert_allclose(risks[:, 1], np.cumsum(steps, axis=0).T, rtol=0, atol=2e-7)
+
+
+def test_states_with_constant_baseline_hazards_and_a_link_are_the_integrals():
+    params = {(part, "(log_scale)"): 0.0 for part in ("death", 1, "after 1")}
+    params |= {("death", "x"): 0.0, (1, "x"): 0.5, ("after 1", "x"): -0.5}
+    model = skcr.ShenThallMultistate(baseline="exponential", link="logit", association=0)
+    x = np.linspace(-2, 2, 50)
+    onset, after = np.exp(0.5 * x), np.exp(-0.5 * x)
+    alive, _ = quad_vec(
+        lambda u: onset / (1 + onset * u) ** 2 / (1 + u) / (1 + after * (2 - u)), 0, 2
+    )
+    found = skcr.from_parameters(model, params).predict_state_probabilities(
+        pd.DataFrame({"x": x}), [2.0]
+    )
+    assert_allclose(found[:, 1, 0], alive, rtol=0, atol=2e-7)
+
+
+@pytest.mark.parametrize(("theta", "slope", "end"), [(0.02, 4, 2), (50, 1, 0.5)])
+def test_each_subjects_survival_after_an_event_may_drop_at_a_time_of_its_own(theta, slope, end):
+    """A strong association does that, and leaves the total of the living and the dead right."""
+    params = {("death", "(log_scale)"): 2, (1, "(log_scale)"): 0, ("after 1", "(log_scale)"): 0}
+    params |= {("death", "x"): 0, (1, "x"): 0, ("after 1", "x"): slope}
+    model = skcr.ShenThallMultistate(
+        baseline="exponential", link="cloglog", copula="plackett", association=theta
+    )
+    x = np.linspace(-2, 2, 50)
+
+    def density(u):
+        a, b = np.exp(-u), np.exp(-(end - u) * np.exp(slope * x))
+        inner = 1 + (theta - 1) * (a + b)
+        root = np.sqrt(inner**2 - 4 * theta * (theta - 1) * a * b)
+        return a * np.exp(-u / np.e**2) * (1 - (inner - 2 * theta * b) / root) / 2
+
+    found = skcr.from_parameters(model, params).predict_state_probabilities(
+        pd.DataFrame({"x": x}), [end]
+    )
+    assert_allclose(found[:, 1, 0], quad_vec(density, 0, end, epsabs=1e-10)[0], rtol=0, atol=2e-7)

@@ -100,7 +100,10 @@ class ElasticNetPath:
     def _guess(self, alpha: float) -> Array:
         """Onward from the last minima, but not across a kink."""
         x, known = self.x, self._known
-        if len(known) < 2 or not known[-1][0] ** 3 / known[-2][0] ** 2 < alpha < known[-1][0]:
+        if len(known) < 2:
+            return x
+        (before, _), (last, _) = known[-2:]
+        if not last * (last / before) ** 2 < alpha < last:
             return x
         # With rows to spare, a minimum moves in proportion to the penalty. With few, it runs off
         # as the logarithm.

@@ -286,3 +286,9 @@ def test_the_first_penalty_is_not_raised_in_pursuit_of_an_association_that_runs_
     )
     assert "runs_off" in set(cls(alpha=free, l1_ratio=1).fit(X, y).diagnostics_["code"])
     assert free < 3 * fixed
+
+
+def test_a_penalty_whose_cube_overflows_is_one_like_any_other():
+    (X, y), alphas = problem(Cox, 150), [1e300, 1e200, 1e120, 0.1]
+    search = PenaltySearchCV(Cox(), alphas=alphas, cv=CV).fit(X, y)
+    assert_allclose(search.coef_path_, single(Cox(), alphas, X, y), atol=1e-7)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.integrate import trapezoid
 
 from skcr._arrays import BLOCK, blocks
 from skcr._common import Array
@@ -47,10 +46,13 @@ def null_brier(scored: Scored) -> Array:
 
 def time_average(values: Array, times: Array) -> Array:
     """The mean over the span of `times`, along the last axis, by the trapezoidal rule."""
-    times, first = np.unique(times, return_index=True)
+    if not (times[1:] > times[:-1]).all():
+        times, first = np.unique(times, return_index=True)
+        values = values[..., first]
     if len(times) == 1:
         return values[..., 0]
-    return trapezoid(values[..., first], times) / (times[-1] - times[0])
+    shares = (times[1:] - times[:-1]) / (times[-1] - times[0])
+    return (values[..., 1:] + values[..., :-1]) @ shares / 2
 
 
 def brier_score(

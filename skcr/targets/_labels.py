@@ -11,6 +11,9 @@ import pandas as pd
 from skcr._common import Array, check_lengths, listing, plain, refuse_rows
 from skcr.targets._vectors import as_vector, titled
 
+# Whole numbers below this are counted, which is faster than hashing them.
+_SMALL_CODES = 1000
+
 
 def shown(label: Any) -> Any:
     """A label as a plain Python value: 1 for 1.0, and text without surrounding space."""
@@ -51,6 +54,10 @@ def encode(values: Any, name: str) -> tuple[Array, Array]:
     array = as_vector(values, name)
     if array.dtype.kind in "mM" and name == "event":
         raise ValueError("event holds dates or durations. Are `time` and `event` swapped?")
+    whole = np.ascontiguousarray(array) if array.dtype.kind == "i" else np.empty(0, dtype=int)
+    if len(whole) and whole.min() >= 0 and whole.max() < _SMALL_CODES:
+        seen = np.bincount(whole) > 0
+        return np.flatnonzero(seen).astype(whole.dtype), (seen.cumsum() - 1).take(whole)
     name, (codes, found) = titled(values, name), pd.factorize(array)
     missing = codes < 0
     remedy = "Give each row a label, or drop those rows."

@@ -108,8 +108,8 @@ def mean_squares(design: Array, share: Array) -> Array:
 
 def add_block(matrix: Array, places: Array, block: Array) -> None:
     """Add to the rows and columns at the distinct `places`, as a slice if they allow it."""
-    if len(places) and (places[1:] - places[:-1] == 1).all():
-        matrix[places[0] : places[-1] + 1, places[0] : places[-1] + 1] += block
+    if (own := places.tolist()) and own == list(range(own[0], own[-1] + 1)):
+        matrix[own[0] : own[-1] + 1, own[0] : own[-1] + 1] += block
     else:
         matrix[places[:, None], places] += block
 

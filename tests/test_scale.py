@@ -183,7 +183,7 @@ def test_the_first_scoring_step_needs_no_pass_over_times_and_rows(link):
         assert_allclose(found, expected, atol=1e-14)
 
 
-@pytest.mark.parametrize("n", [1, 2, 7, 8, 200])
+@pytest.mark.parametrize("n", [1, 2, 7, 8, 4000, 4001])
 @pytest.mark.parametrize("levels", [0.0, 0.5, [0.25], 1.0, [0.125, 0.5, 0.9]])
 def test_quantiles_without_a_whole_sort_are_numpys(n, levels):
     values = np.random.default_rng(n).normal(size=n)

@@ -29,9 +29,10 @@ from skcr.results._estimates import Entry
 from skcr.results._fit import Fit
 from skcr.results._pseudo_curves import PseudoCurves, PseudoTimes
 from skcr.solver._newton import (
-    RADIUS,
+    ABANDONED,
     Evaluation,
     Solution,
+    Step,
     merge_solutions,
     minimise,
     newton_step,
@@ -164,10 +165,14 @@ def _entries(problem: Problem, own: PseudoTimes, slots: Array, x: Array) -> list
     for k, (cause, unsettled) in enumerate(
         zip(problem.specification.parts, _unsettled(own), strict=True)
     ):
-        for j, name in enumerate(names):
-            value, gradient = problem.at_origin(x, int(slots[k, j]), slots[k, n_times:])
-            term, codes = Term(f"(intercept at {name})"), ("settled",) * (not unsettled[j])
-            entries.append(Entry(cause, term, value, gradient, codes=codes))
+        # At X = 0, each intercept is shifted alike.
+        first = int(slots[k, 0])
+        origin, slopes = problem.at_origin(x, first, slots[k, n_times:])
+        del slopes[first]
+        for slot, (name, fitted) in enumerate(zip(names, unsettled.tolist(), strict=True), first):
+            term, value = Term(f"(intercept at {name})"), float(origin + (x[slot] - x[first]))
+            codes = ("settled",) * (not fitted)
+            entries.append(Entry(cause, term, value, {slot: 1.0} | slopes, codes=codes))
         entries += problem.coefficient_entries(k, x, slots[k, n_times:])
     return entries
 
@@ -228,16 +233,18 @@ class GEEProblem(Problem):
         for _ in range(n_first):
             first = newton_step(start, loss.scoring(start), space, _FIRST_RADIUS)
             start = np.clip(start + first.move, first.low, first.high)
-        solution = solve(loss, start, tol=np.sqrt(model.tol), max_iter=model.max_iter - n_first)
-        # The next step squares the error. If it is short, it needs no evaluation of its own.
-        step = None if solution.failure else newton_step(solution.x, solution.at, space, RADIUS)
-        x, n_iter = solution.x, n_first + solution.n_iter
-        if step and step.size <= np.sqrt(model.tol) and not space.l1.any():
-            x, n_iter = x + step.move, n_iter + 1
-        elif step:
-            solution = solve(loss, x, tol=model.tol, max_iter=model.max_iter - n_iter)
-            x, n_iter = solution.x, n_iter + solution.n_iter
-        return replace(solution, x=x, n_iter=n_iter)
+        last: list[Array] = []
+
+        def nearly_there(x: Array, value: float, step: Step) -> bool:
+            """The next step squares the error. If it is short, it needs no evaluation."""
+            last[:] = [x + step.move]
+            return step.decrement <= model.tol and step.size <= np.sqrt(model.tol)
+
+        until, steps = None if space.l1.any() else nearly_there, model.max_iter - n_first
+        found = solve(loss, start, tol=model.tol, max_iter=steps, until=until)
+        if found.failure == ABANDONED:
+            return replace(found, x=last[0], n_iter=n_first + found.n_iter + 1, failure="")
+        return replace(found, n_iter=n_first + found.n_iter)
 
     def _misfit(
         self, entries: list[Entry], hessian: Array, meat: Array, sandwich: Array

@@ -159,13 +159,14 @@ class Problem:
         """A part's coefficients in the units of `X`. `slots` has one for each design column."""
         label, columns, held = self.specification.parts[part], self.data.columns, self.usage.held
         names, cells, slopes = columns.design_names(), columns.in_design(), 1.0 / columns.scale
-        entries = []
-        for j in np.flatnonzero(self.usage.used[part]):
-            value, codes = x[slots[j]] * slopes[j], (held[part, j],) if held[part, j] else ()
-            entries.append(
-                Entry(label, Term(names[j]), value, {slots[j]: slopes[j]}, cells[j], codes)
-            )
-        return entries
+        own = np.flatnonzero(self.usage.used[part])
+        values = x[slots[own]] * slopes[own]
+        by_column = (own, slots[own], values, slopes[own], cells[own], held[part, own])
+        listed = zip(*(each.tolist() for each in by_column), strict=True)
+        return [
+            Entry(label, Term(names[j]), value, {slot: slope}, cell, (code,) if code else ())
+            for j, slot, value, slope, cell, code in listed
+        ]
 
     def at_origin(
         self, x: Array, intercept: int, slots: Array, columns: Array | slice = slice(None)
@@ -196,8 +197,8 @@ class Problem:
         """The fit at a solution. The slots `at_limit` are on bounds that stand for infinity."""
         x, weight, free = solution.x, self.data.target.weight, self.space.free
         jacobian = np.zeros((len(entries), len(x)))
-        for slopes, entry in zip(jacobian, entries, strict=True):
-            slopes[list(entry.gradient)] = list(entry.gradient.values())
+        cells = [row * len(x) + slot for row, each in enumerate(entries) for slot in each.gradient]
+        jacobian.put(cells, [slope for each in entries for slope in each.gradient.values()])
         jacobian *= free
         # Each coefficient depends on one slot, which pays once there are many.
         left = sparse.csr_array(jacobian) if len(x) > _MANY_SLOTS else jacobian
@@ -253,7 +254,7 @@ class Problem:
         reach = np.ptp(self.data.rows.design, axis=0) if solution.failure else None
         in_design, depends = self.data.columns.in_design(), jacobian != 0
         resting, drifting = np.asarray([~(depends & ~pinned).any(axis=1), drifts.any(axis=1)])
-        loose = np.sqrt(np.abs(np.diag(naive))) > _LOOSE * size
+        loose = (np.sqrt(np.abs(np.diag(naive))) > _LOOSE * size).tolist()
         firsts = depends.argmax(axis=1).tolist() if len(x) else [0] * len(entries)
         for row, (entry, slot) in enumerate(zip(entries, firsts, strict=True)):
             codes, coefficient = list(entry.codes), entry.column >= 0

@@ -30,7 +30,7 @@ _Means = tuple[Array, Array, Array]
 
 def _exp_of_sums(intercepts: Array, linear: Array) -> Array:
     """exp(a_j + xβ), of shape (times, rows), for one exponential in each row."""
-    if max(np.abs(intercepts).max(), np.abs(linear).max()) > _LARGEST_EXPONENT:
+    if max(np.abs(linear).max(), *map(abs, intercepts.tolist())) > _LARGEST_EXPONENT:
         return np.exp(np.minimum(intercepts[:, None] + linear, 2 * _LARGEST_EXPONENT))
     return np.exp(intercepts)[:, None] * np.exp(linear)
 

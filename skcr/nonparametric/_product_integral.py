@@ -1,6 +1,6 @@
 """Cumulative incidence from the jumps of cause-specific hazards."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import combinations_with_replacement
 from math import comb, factorial
 from typing import Any
@@ -24,7 +24,7 @@ _BLOCK_COST, _TERM_COST, _CALL_COST, _DEGREE_COST = 0.25, 0.008, 80.0, 2500.0
 _DEARER = 3.0
 # The numbers in one pass over the merged blocks, which stay in cache.
 _CACHED = 160_000
-_RUN = 12
+_RUN, _FEW_CAUSES = 12, 4
 
 
 def before(values: Array, first: float) -> Array:
@@ -143,7 +143,9 @@ class _Plain:
         n_runs, n_subjects = len(self.jumps) // _RUN, risk.shape[1]
         free = np.empty((_RUN + 1, n_runs, n_subjects))
         share, factors = (own.reshape(-1, n_subjects) for own in (free[:-1], free[1:]))
-        np.matmul(self.jumps, -risk, out=factors)
+        # BLAS is slow at a product over so few terms.
+        product = partial(np.einsum, "jk,ki->ji") if len(risk) <= _FEW_CAUSES else np.matmul
+        product(self.jumps, np.negative(risk, order="C"), out=factors)
         # The jumps that may add up to more than 1.
         large = np.flatnonzero((self.jumps @ risk.max(axis=1) > 1.0) & self.product_limit)
         if len(large):

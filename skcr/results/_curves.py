@@ -21,8 +21,9 @@ Predictor = Callable[[Rows], Array]
 
 # An event-free probability below this has no interval of its own: it has rounded or been cut to 0.
 _EXHAUSTED = 1e-9
-# Dividing by a smaller one would magnify the error of the shortcuts that are taken for many rows.
-_RARE = 0.02
+# Dividing by a smaller one would magnify the error of the shortcuts that are taken for many rows:
+# in a step curve, and in a smooth one.
+_RARE, _RARE_IF_SMOOTH = 0.02, 0.1
 # A hazard is unknown if a move along an unknown direction changes its logarithm by more than this,
 # and by more than this share of its standard error.
 _DRIFT, _DRIFT_SHARE = 1e-3, 0.05
@@ -85,7 +86,8 @@ class Curves(ABC):
         """The `probabilities`, given no event by each row's start."""
         prepare = partial(self.probabilities, n_rows=len(rows))
         slices, at_start = at_times_and_start(prepare, rows, times, after)
-        if len(rare := np.flatnonzero(at_start[:, 0, 0] < _RARE)):
+        least = _RARE_IF_SMOOTH if self.step_times() is None else _RARE
+        if len(rare := np.flatnonzero(at_start[:, 0, 0] < least)):
             prepare = partial(self.probabilities, n_rows=1)
             slices[rare], at_start[rare] = at_times_and_start(
                 prepare, rows.take(rare), times, after[rare]

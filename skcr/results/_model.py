@@ -131,16 +131,25 @@ class Fitted:
             predict = self.fit.curves.probabilities(distinct, n_rows)
         return predict if np.array_equal(distinct, times) else lambda rows: predict(rows)[..., back]
 
-    def _warn_of_late_starts(self, after: Any, times: Array, out: Array) -> None:
+    def _follow_up(self, rows: Rows) -> Array:
+        """For each row, the end of the training follow-up: in its stratum, if that is known."""
+        if (cohort := getattr(self.fit.curves, "cohort", None)) is None:
+            return np.full(len(rows), self.fit.follow_up)
+        ends = np.zeros(cohort.rows.stratum.max() + 1)
+        np.maximum.at(ends, cohort.rows.stratum, cohort.target.time)
+        return ends[rows.stratum]
+
+    def _warn_of_late_starts(self, rows: Rows, after: Any, times: Array, out: Array) -> None:
         """A step curve has no steps after follow-up, which would read as no risk."""
-        starts, end = as_row_times(after, "after", len(out)), self.fit.follow_up
-        late = (starts >= end) & (starts < times.max()) & ~_is_lost(out)
-        if late.any() and self.fit.curves.step_times() is not None:
+        if self.fit.curves.step_times() is None:
+            return
+        starts, ends = as_row_times(after, "after", len(out)), self._follow_up(rows)
+        if (late := (starts >= ends) & (starts < times.max()) & ~_is_lost(out)).any():
             warn(
                 f"In {late.sum()} of {len(late)} rows, the first being row {late.argmax()}, "
-                f"`after` is past the end of the training follow-up, at about {end:.3g}. The data "
-                "say nothing of later risks, which are given as 0. Check the unit of time, or use "
-                "a parametric model.",
+                f"`after` is past the end of the training follow-up, at about "
+                f"{ends[late.argmax()]:.3g} for that row. The data say nothing of later risks, "
+                "which are given as 0. Check the unit of time, or use a parametric model.",
                 DataWarning,
             )
 
@@ -180,7 +189,7 @@ class Fitted:
         given = partial(self.fit.curves.conditional_probabilities, distinct)
         out = self._given_start(rows, after, shape, lambda *own: given(*own)[:, slices][..., back])
         _warn_if_no_one_is_left(_is_lost(out))
-        self._warn_of_late_starts(after, grid, out)
+        self._warn_of_late_starts(rows, after, grid, out)
         return out
 
     def interval(self, X: Any, times: Any, level: float, after: Any = None) -> tuple[Array, Array]:
@@ -202,23 +211,20 @@ class Fitted:
             both = self._given_start(rows, after, shape, lambda *own: limits(*own)[..., back])
             if np.isnan(both).any():
                 self.probabilities(X, 0.0, 0, after)  # Warns if no one is left.
-            self._warn_of_late_starts(after, distinct, both)
+            self._warn_of_late_starts(rows, after, distinct, both)
         return both[:, 0], both[:, 1]
 
     def risks_of(self, rows: Rows, times: Array, causes: Any) -> Iterator[tuple[slice, Array]]:
         """Blocks of shape (rows, causes, T), with risk zero for a cause that was never seen."""
-        own, (distinct, back) = (
-            positions(causes, self.fit.labels),
-            np.unique(times, return_inverse=True),
-        )
+        own, rising = positions(causes, self.fit.labels), (times[1:] > times[:-1]).all()
+        distinct, back = (times, slice(None)) if rising else np.unique(times, return_inverse=True)
         with np.errstate(all="ignore"):
             predict = self.fit.curves.incidence(distinct, len(rows))
         for block in prediction_blocks(len(rows), len(times) * len(self.fit.labels)):
             with np.errstate(all="ignore"):
                 risk = predict(rows.take(block))
             risk = risk if risk.min() >= 0 and risk.max() <= 1 else np.clip(risk, 0.0, 1.0)
-            risk = risk if np.array_equal(distinct, times) else risk[..., back]
-            in_order = np.array_equal(own, np.arange(risk.shape[1]))
+            risk, in_order = risk[..., back], own.tolist() == list(range(risk.shape[1]))
             yield block, risk if in_order else risk[:, own] * (own >= 0)[:, None]
 
     def mean_risks(self, X: Any, times: Array, causes: Any, weight: Array | None = None) -> Array:

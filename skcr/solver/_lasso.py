@@ -125,10 +125,11 @@ class ElasticNetPath:
         """
         slots, guess = self._some.slots[model.places], self.x.copy()
         ridge, last = self.unit.l2[slots], self.x[slots]
-        shrinking = ridge @ (last * last) / max(last @ model.hessian.times(last), 1e-300)
+        bent = [model.hessian.times(x[slots]) for _, x in self._known]
+        shrinking = float(ridge @ (last * last) / max(last @ bent[-1], 1e-300))
         known = [
-            (a / (1.0 + a * shrinking), model.hessian.times(x[slots]) + a * ridge * x[slots])
-            for a, x in self._known
+            (a / (1.0 + a * shrinking), own + a * ridge * x[slots])
+            for (a, x), own in zip(self._known, bent, strict=True)
         ]
         pull = extrapolate(known, alpha / (1.0 + alpha * shrinking))
         guess[slots] = model.solve(alpha * ridge, np.ones(len(slots), dtype=bool), pull)
@@ -168,20 +169,22 @@ class ElasticNetPath:
         if not np.isfinite(value):
             x = self.x[self._some.slots]
             self.point, value = evaluate(x)
-        previous, stale = np.inf, self._slow
+        previous, stale, kinked = np.inf, self._slow, l1.any()
+        sign, moving, waiting = np.zeros(len(x)), free, False
         while True:
             slope = self.point.gradient() + l2 * x
-            # Within one orthant the L1 penalty is linear.
-            sign = np.sign(np.where(x != 0, x, -slope)) * (l1 > 0)
-            slope += l1 * sign
-            moving, waiting = _moving((x == 0) & (l1 > 0), slope * sign, free)
-            if not moving.any():
+            if kinked:
+                # Within one orthant the L1 penalty is linear.
+                sign = np.sign(np.where(x != 0, x, -slope)) * (l1 > 0)
+                slope += l1 * sign
+                moving, waiting = _moving((x == 0) & (l1 > 0), slope * sign, free)
+            if not (n_moving := np.count_nonzero(moving)):
                 return x
             model = self._quadratic
-            fresh = stale or model is None or moving[model.places].sum() < moving.sum()
+            fresh = stale or model is None or np.count_nonzero(moving[model.places]) < n_moving
             if fresh or model is None:
                 model = self._quadratic = self._model(
-                    free if free.sum() <= _ROOM * moving.sum() else moving, l2
+                    free if free.sum() <= _ROOM * n_moving else moving, l2
                 )
             own, step = model.places, np.zeros(len(x))
             step[own] = model.step(x[own], slope[own], l2[own], sign[own], moving[own])

@@ -27,6 +27,8 @@ def shown(label: Any) -> Any:
 
 def key(label: Any) -> str:
     """What two labels share if they are one label."""
+    if type(label) in (int, np.int64):
+        return str(label)
     label = shown(label)
     text = str(int(label) if isinstance(label, bool) else label)
     return unicodedata.normalize("NFKC", text).casefold()

@@ -16,6 +16,9 @@ TIE = 1e-10
 _DAY = np.timedelta64(1, "D")
 _DATES = "Subtract the date of origin to get durations."
 
+# So few are sorted whole, even for one quantile.
+_FEW_VALUES = 2000
+
 
 def titled(values: Any, name: str) -> str:
     """An argument's name in messages, with that of the frame's column that it came from."""
@@ -163,13 +166,14 @@ def weighted_quantile(values: Array, weight: Array, levels: Any) -> Array:
         values = values.take(order := stable_order(values))
         ends = np.searchsorted(np.cumsum(weight[order]) / weight.sum(), levels)
     else:
-        ends = (np.ceil(levels * len(values)).astype(np.intp) - 1).clip(0, len(values) - 1)
-        if ends.size == 2 and ends.max() - ends.min() <= 1:
-            values = np.partition(values, last := ends.max())
+        ends = np.maximum(np.ceil(levels * len(values)).astype(np.intp) - 1, 0)
+        if ends.size == 2 and len(values) > _FEW_VALUES and ends.max() - ends.min() <= 1:
+            values = np.partition(values, last := min(ends.max(), len(values) - 1))
             values[max(last - 1, 0)] = values[: max(last, 1)].max()
         else:
             values = np.sort(values)
-    return values[np.minimum(ends, len(values) - 1)].mean(axis=0)
+    below, above = values.take(ends, mode="clip")
+    return (below + above) / 2
 
 
 def thin(times: Array, most: int = 100) -> Array:

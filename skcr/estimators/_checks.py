@@ -52,9 +52,10 @@ def _representatives(fit: Fit, data: Data, size: int) -> tuple[Rows, Array]:
         ends = np.cumsum(weight)
         pool = np.searchsorted(ends, ends[-1] * _scattered(_POOL))
         rows, weight = rows.take(pool), np.ones(_POOL)
-    direction = np.ones(rows.design.shape[1])
-    design = np.nan_to_num(rows.design) if fit.specification is None else rows.design
-    if fit.specification is not None:
+    if fit.specification is None:
+        design, direction = np.nan_to_num(rows.design), np.ones(rows.design.shape[1])
+    else:
+        design = rows.design
         first, *others = fit.by_coefficient(fit.estimates.value, 0.0)[:, fit.columns.in_design()]
         direction = np.nan_to_num((first - 0.5 * sum(others)) * fit.columns.scale)
     rank = design @ direction + 1e3 * rows.stratum

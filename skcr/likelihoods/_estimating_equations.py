@@ -82,6 +82,10 @@ class SquaredError:
         return self.weight / self.weight.sum()
 
     @cached_property
+    def _alike(self) -> bool:
+        return bool(self.weight.min() == self.weight.max())
+
+    @cached_property
     def _ones(self) -> Array:
         """A product with these is faster than a sum over the times."""
         return np.ones(len(self.response))
@@ -106,7 +110,7 @@ class SquaredError:
         value, gradient, lower = 0.0, np.zeros(size), np.zeros((size, size))
         for rows in self._blocks():
             (error, slope, bend), share = self._errors(x, rows), self._share[rows]
-            value += 0.5 * float(np.einsum("ti,ti->i", error, error) @ share)
+            value += 0.5 * float(self._squares(error, share))
             if not derivatives:
                 continue
             if expected:
@@ -119,6 +123,11 @@ class SquaredError:
             gradient[n_times:] += (self._ones @ pull * share) @ self.design[rows]
             self._add_curvature(bend, rows, lower)
         return self.among_all(len(x), value, gradient, lower)
+
+    def _squares(self, error: Array, share: Array) -> Any:
+        if self._alike:
+            return share[0] * np.vdot(error, error)
+        return np.einsum("ti,ti->i", error, error) @ share
 
     def _add_curvature(self, bend: Array, rows: slice, lower: Array) -> None:
         """To a Hessian that lacks the block above the diagonal, from those by the predictors."""

@@ -193,10 +193,12 @@ def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> Step:
         sign = np.where(x != 0, np.sign(x), np.where(slope > 0, -1.0, 1.0)) * (space.l1 > 0)
         slope = slope + space.l1 * sign
         low, high = np.where(sign > 0, 0.0, low), np.where(sign < 0, 0.0, high)
-    blocked = ((x <= low) & (slope >= 0)) | ((x >= high) & (slope <= 0))
-    (moving,) = (space.free & ~blocked).nonzero()
+    free = space.free
+    if boxed := np.count_nonzero(np.isfinite(low)) or np.count_nonzero(np.isfinite(high)):
+        free = free & ~(((x <= low) & (slope >= 0)) | ((x >= high) & (slope <= 0)))
     if np.count_nonzero(space.logged):
-        low = np.where(space.logged, np.maximum(low, _TOWARD_BARRIER * x), low)
+        low, boxed = np.where(space.logged, np.maximum(low, _TOWARD_BARRIER * x), low), True
+    (moving,) = free.nonzero()
     move = np.zeros(len(x))
     if not len(moving):
         return Step(move, low, high, 0.0, 0.0, 0.0)
@@ -207,8 +209,8 @@ def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> Step:
     steepness, slope = np.abs(slope[moving]), slope[moving] * scale
     hessian *= scale * scale[:, None]
     model, step = _convex_model(hessian, slope, radius)
-    below, above = (low - x)[moving] / scale, (high - x)[moving] / scale
-    if np.count_nonzero((step <= below) | (step >= above)):
+    below, above = ((low - x)[moving] / scale, (high - x)[moving] / scale) if boxed else (low, high)
+    if boxed and np.count_nonzero((step <= below) | (step >= above)):
         step = _inside_box(model, slope, step, below, above)
         bounded = (step <= below) | (step >= above)
         scale[bounded] *= _OVERSHOOT

@@ -69,7 +69,7 @@ class RiskSlopes:
         """Go on over some steps, which are in one period."""
         self.steps, self.own_risk = steps, self.risk[self.period[steps.start]]
         jumps = self.baseline[:, steps].T[:, :, None] * self.own_risk
-        whole, self.scaled = self.baseline[:, steps].T @ self.own_risk, None
+        whole, self.scaled = jumps.sum(axis=1), None
         free = np.empty((len(whole) + 1, len(self.start)))
         free[0], left = self.free, free[1:]
         # A jump adds `own` to its cause, and takes the share `later` from all that follows.
@@ -256,8 +256,9 @@ class RunningSums:
                 totals[0, slots] += columns * (fit.jumps[past] @ out)
                 if layer:
                     own += out
-            totals[0, fit.slots] -= fit.jump_slopes[past].T @ own
-            totals[1] += self.influence.shared[place][past].T @ own
+            both = np.hstack([fit.jump_slopes[past], self.influence.shared[place][past]]).T @ own
+            totals[0, fit.slots] -= both[: len(fit.slots)]
+            totals[1] += both[len(fit.slots) :]
             np.multiply(own, fit.jump_variance[past, None], out=running)
             running[0] += shared[place]
             shared[place] = accumulate(np.add, running)[-1]

@@ -16,7 +16,7 @@ from sklearn.base import clone
 import skcr
 from tests.helpers import ESTIMATORS, TIMES, WITH_INTERVALS, curves, make, problem
 
-FOLDER, LAST_RELEASED = Path(__file__).parent, 1
+FOLDER, LAST_RELEASED = Path(__file__).parent, 2
 SUBJECTS = pd.DataFrame({"b": [-1.0, 0.5], "a": [0.3, 1.0]})
 TARGETS = {
     "first_events": skcr.FineGray,

@@ -188,5 +188,8 @@ def test_a_start_past_follow_up_warns_for_step_curves(cls):
 def test_a_start_past_the_follow_up_of_one_stratum_is_warned_of(cls):
     y = skcr.make_target(time=[1, 2, 3, 4, 5, 6, 7, 8], event=[1, 2, 0, 1, 2, 1, 2, 0])
     model = cls(strata=0).fit(np.array([[0]] * 3 + [[1]] * 5), y)
-    with pytest.warns(skcr.exceptions.DataWarning, match="1 of 2 rows.*row 1.*at about 3 "):
+    with pytest.warns(skcr.exceptions.DataWarning, match="1 of 2 rows.*row 1.*at about 3[.] "):
         model.predict_cumulative_incidence([[1], [0]], 7, after=3.5)
+    skcr.predict_restricted_mean(model, [[1]], 7)
+    with pytest.warns(skcr.exceptions.DataWarning, match="horizon=7 is past the end"):
+        skcr.predict_restricted_mean(model, [[1], [0]], 7)

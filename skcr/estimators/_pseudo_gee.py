@@ -30,6 +30,7 @@ from skcr.results._fit import Fit
 from skcr.results._pseudo_curves import PseudoCurves, PseudoTimes
 from skcr.solver._newton import (
     ABANDONED,
+    RADIUS,
     Evaluation,
     Solution,
     Step,
@@ -238,13 +239,15 @@ class GEEProblem(Problem):
         def nearly_there(x: Array, value: float, step: Step) -> bool:
             """The next step squares the error. If it is short, it needs no evaluation."""
             last[:] = [x + step.move]
-            return step.decrement <= model.tol and step.size <= np.sqrt(model.tol)
+            return bool(step.decrement <= model.tol and step.size <= np.sqrt(model.tol))
 
         until, steps = None if space.l1.any() else nearly_there, model.max_iter - n_first
         found = solve(loss, start, tol=model.tol, max_iter=steps, until=until)
-        if found.failure == ABANDONED:
-            return replace(found, x=last[0], n_iter=n_first + found.n_iter + 1, failure="")
-        return replace(found, n_iter=n_first + found.n_iter)
+        there = found.failure == ABANDONED
+        if until and not found.failure:  # At a loose `tol`, the step that is left still matters.
+            there = until(found.x, found.value, newton_step(found.x, found.at, space, RADIUS))
+        found = replace(found, x=last[0], failure="") if there else found
+        return replace(found, n_iter=min(n_first + found.n_iter + there, model.max_iter))
 
     def _misfit(
         self, entries: list[Entry], hessian: Array, meat: Array, sandwich: Array

@@ -131,7 +131,7 @@ class Fitted:
             predict = self.fit.curves.probabilities(distinct, n_rows)
         return predict if np.array_equal(distinct, times) else lambda rows: predict(rows)[..., back]
 
-    def _follow_up(self, rows: Rows) -> Array:
+    def follow_up(self, rows: Rows) -> Array:
         """For each row, the end of the training follow-up: in its stratum, if that is known."""
         if (cohort := getattr(self.fit.curves, "cohort", None)) is None:
             return np.full(len(rows), self.fit.follow_up)
@@ -143,12 +143,12 @@ class Fitted:
         """A step curve has no steps after follow-up, which would read as no risk."""
         if self.fit.curves.step_times() is None:
             return
-        starts, ends = as_row_times(after, "after", len(out)), self._follow_up(rows)
+        starts, ends = as_row_times(after, "after", len(out)), self.follow_up(rows)
         if (late := (starts >= ends) & (starts < times.max()) & ~_is_lost(out)).any():
             warn(
                 f"In {late.sum()} of {len(late)} rows, the first being row {late.argmax()}, "
                 f"`after` is past the end of the training follow-up, at about "
-                f"{ends[late.argmax()]:.3g} for that row. The data say nothing of later risks, "
+                f"{ends[late.argmax()]:.3g}. The data say nothing of later risks, "
                 "which are given as 0. Check the unit of time, or use a parametric model.",
                 DataWarning,
             )

@@ -60,12 +60,16 @@ def predict_restricted_mean(model: Any, X: Any, horizon: Any) -> Array:
     (times, weights), out = _rule(inner, end), np.empty((len(rows), inner.n_slices))
     with np.errstate(all="ignore"):
         predict = inner.fit.curves.probabilities(times, len(rows))
-        still_free = False
+        still_free = np.empty(len(rows), dtype=bool)
         for block in prediction_blocks(len(rows), len(times) * inner.n_slices):
             curves = predict(rows.take(block))
-            out[block], still_free = curves @ weights, still_free or curves[:, 0, -1].max() > 1e-9
-    followed = inner.fit.follow_up
-    if inner.fit.curves.step_times() is not None and still_free and end > followed * (1 + TIE):
+            out[block], still_free[block] = curves @ weights, curves[:, 0, -1] > 1e-9
+    # A stratum's follow-up gets the same slack as the whole one, which is rounded up.
+    followed = min(
+        1.01 * inner.follow_up(rows)[still_free].min(initial=np.inf), inner.fit.follow_up
+    )
+    late = still_free.any() and end > followed * (1 + TIE)
+    if late and inner.fit.curves.step_times() is not None:
         warn(
             f"horizon={end:g} is past the end of the training follow-up, at about {followed:.3g}. "
             "The curves stay level from there, which overstates the time event-free. Use an "

@@ -91,3 +91,10 @@ def test_an_error_that_relies_on_a_wrong_link_has_a_note_with_the_bootstraps_rat
     found = skcr.inference.bootstrap(model, x, y, n_resamples=100, random_state=0)
     ratio = found.se[-1] / model.coef_se_[0, 0]
     assert float(message.split()[-4]) == pytest.approx(ratio, rel=0.2)
+
+
+def test_a_loose_tolerance_still_takes_its_last_step():
+    X, y = skcr.datasets.load_mgus2(return_X_y=True)
+    loose, tight = (PseudoObservationGEE(link="logit", tol=tol).fit(X, y) for tol in (1e-3, 1e-12))
+    assert_allclose((loose.coef_ - tight.coef_) / tight.coef_se_, 0, atol=0.01)
+    assert PseudoObservationGEE(link="logit", tol=1e-3, max_iter=4).fit(X, y).n_iter_ <= 4

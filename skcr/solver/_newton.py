@@ -194,7 +194,7 @@ def newton_step(x: Array, at: Evaluation, space: Space, radius: float) -> Step:
         slope = slope + space.l1 * sign
         low, high = np.where(sign > 0, 0.0, low), np.where(sign < 0, 0.0, high)
     free = space.free
-    if boxed := np.count_nonzero(np.isfinite(low)) or np.count_nonzero(np.isfinite(high)):
+    if boxed := bool(np.count_nonzero(np.isfinite(low)) or np.count_nonzero(np.isfinite(high))):
         free = free & ~(((x <= low) & (slope >= 0)) | ((x >= high) & (slope <= 0)))
     if np.count_nonzero(space.logged):
         low, boxed = np.where(space.logged, np.maximum(low, _TOWARD_BARRIER * x), low), True

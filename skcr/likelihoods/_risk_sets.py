@@ -162,13 +162,6 @@ class Timeline:
         return np.flatnonzero(found)
 
 
-def count_until(keys: Array, bounds: Array, span: int) -> Array:
-    """How many of the sorted `keys` are at or before each bound."""
-    if max(bounds.max(initial=0), keys.max(initial=0)) < span:
-        return np.cumsum(counts := np.bincount(keys, minlength=span), out=counts).take(bounds)
-    return np.searchsorted(keys, bounds, side="right")
-
-
 def last_before(keys: Array, bounds: Array, span: int) -> Array:
     """The last of `keys` at or before each bound in its stratum; len(keys) if there is none."""
     if max(bounds.max(initial=0), keys.max(initial=0)) < span:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skcr._arrays import bin_sums, blocks, look_up
+from skcr._arrays import bin_sums, blocks, count_up_to, look_up
 from skcr._common import Array
 from skcr.likelihoods._risk_sets import (
     Membership,
@@ -15,7 +15,6 @@ from skcr.likelihoods._risk_sets import (
     RiskSets,
     Runs,
     Timeline,
-    count_until,
     last_before,
 )
 
@@ -91,14 +90,14 @@ class Observation:
         stratum, keys = keys // span, keys % span if self.pooled else keys
         index = last_before(self._keys, np.maximum(keys - 1, 0), span)
         index[keys % span == 0] = len(self._keys)
-        gaps = self._gaps.take(count_until(self._keys + 1, keys, span + 1)) if self._gaps[-1] else 0
+        gaps = self._gaps.take(count_up_to(self._keys + 1, keys)) if self._gaps[-1] else 0
         return np.exp(look_up(self._log_chance, index)), stratum * (self._gaps[-1] + 1) + gaps
 
     def carry(self, keys: Array, competing: Array) -> Carried:
         """The `competing` rows at the event times `keys`, with the weights G(t−) / G(s−)."""
         exit = self.strata.exit.take(rows := np.flatnonzero(competing))
         (time_factor, time_segment), (row_chance, row_segment) = map(self.before, (keys, exit))
-        first = _within(count_until(keys, exit, self.timeline.span), time_segment, row_segment)
+        first = _within(count_up_to(keys, exit), time_segment, row_segment)
         own, runs = first < len(keys), Runs(time_segment)
         row_factor = 1.0 / row_chance[own]
         return Carried(rows[own], len(competing), first[own], runs, row_factor, time_factor, self)
@@ -140,7 +139,7 @@ class Influence:
     def __init__(self, carry: Carried, keys: Array) -> None:
         self.carry, self.sets, self.of_rows = carry, carry.source.sets, carry.source.of_rows
         own, span, exit = self.sets.keys, self.sets.span, carry.source.timeline.exit[carry.rows]
-        self.onward = _within(count_until(own, exit, span), own // span, exit // span)
+        self.onward = _within(count_up_to(own, exit), own // span, exit // span)
         self.later = self._places_of_times(keys)
 
     def _places_of_times(self, keys: Array) -> Array:
@@ -166,7 +165,7 @@ class PooledInfluence(Influence):
     """
 
     def _places_of_times(self, keys: Array) -> Array:
-        return count_until(self.sets.keys, keys % self.sets.span, self.sets.span)
+        return count_up_to(self.sets.keys, keys % self.sets.span)
 
     def before(self, row: Array) -> Any:
         return self.carry.carried(row), self.carry.sums(row)

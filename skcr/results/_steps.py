@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skcr._arrays import divide, group_members
+from skcr._arrays import count_up_to, divide, group_members
 from skcr._common import Array
 from skcr._public import record
 from skcr.data._columns import Rows
@@ -15,7 +15,7 @@ from skcr.data._read import Cohort
 from skcr.distributions._jet import total
 from skcr.likelihoods._hazard_models import HazardModel
 from skcr.likelihoods._partial_assembly import Baseline, PartialFit
-from skcr.likelihoods._risk_sets import Timeline, count_until
+from skcr.likelihoods._risk_sets import Timeline
 from skcr.results._conditional import at_times_and_start, conditional_slopes, slice_signs
 from skcr.results._curves import Centred, Curves, Predictor
 from skcr.results._influence import BaselineMoments, TrainingInfluence
@@ -40,7 +40,7 @@ class Steps:
         keys = timeline.distinct(events.observed)
         jumps = np.zeros((len(events.labels), len(keys)))
         for own in baselines:
-            places = count_until(keys, own.keys, timeline.span) - 1
+            places = count_up_to(keys, own.keys) - 1
             for cause in own.causes:
                 jumps[cause][places] = own.jumps
         starts = np.searchsorted(keys, np.arange(cohort.rows.stratum.max() + 2) * timeline.span)
